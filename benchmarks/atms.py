@@ -9,7 +9,7 @@ import numpy as np
 from calnoise.config import Config
 from calnoise.product import analyse, write_record
 from calnoise.readers import identify
-from calnoise.readers.granules import plan_orbits, read_orbit, survey
+from calnoise.readers.atms.granules import plan_orbits, read_orbit, survey
 from calnoise.simulate.atms import simulate_atms
 from calnoise.simulate.atms_files import write_rdr
 

@@ -9,7 +9,7 @@ from support import atms_by_hand as hand
 
 import calnoise
 from calnoise.config import Config
-from calnoise.readers.granules import plan_orbits, read_orbit, survey
+from calnoise.readers.atms.granules import plan_orbits, read_orbit, survey
 from calnoise.simulate.atms import simulate_atms
 from calnoise.simulate.atms_files import write_pds, write_rdr
 

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from calnoise.product.overlaps import Coverage, disjoint_blocks, share_out
+from calnoise.noise.mission.overlaps import Coverage, disjoint_blocks, share_out
 
 SECOND = 10**9
 FILES = st.lists(st.tuples(st.integers(0, 300), st.integers(1, 120)), min_size=1, max_size=8)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from calnoise.archive.steps import find_steps
+from calnoise.noise.mission.steps import find_steps
 
 ORBITS = np.arange(2000)
 STEADY = {

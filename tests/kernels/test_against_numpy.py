@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from scipy.stats import norm
 
 from calnoise.kernels import level_fit, level_track, rounding, scatter, screening, sums
-from calnoise.noise.pairs import pair_positions, run_weights
+from calnoise.noise.statistics.pairs import pair_positions, run_weights
 
 seeds = st.integers(0, 2**32 - 1)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support.made import PATTERN, flagged, measured
 
-from calnoise.noise.digitisation import correct_block
+from calnoise.noise.statistics.digitisation import correct_block
 
 BLOCKS, SCANS = 200, 1000
 PLACE = np.arange(SCANS) / 100

@@ -7,7 +7,7 @@ from scipy import stats
 from support.made import bursts, flagged, measured, pooled
 
 import calnoise
-from calnoise.noise.correlation import correlate
+from calnoise.noise.orbit.correlation import correlate
 from calnoise.simulate import Noise, simulate_avhrr
 
 SCANS = 12_240

@@ -10,9 +10,10 @@ from support import atms_by_hand as hand
 
 from calnoise.config import Config
 from calnoise.errors import InputError
-from calnoise.readers import granules, read_bursts
-from calnoise.readers.ccsds import to_iet
-from calnoise.readers.granules import Span, plan_orbits, read_orbit, survey
+from calnoise.readers import read_bursts
+from calnoise.readers.atms import granules
+from calnoise.readers.atms.ccsds import to_iet
+from calnoise.readers.atms.granules import Span, plan_orbits, read_orbit, survey
 from calnoise.simulate.atms import simulate_atms
 from calnoise.simulate.atms_files import write_pds, write_rdr
 

@@ -8,7 +8,7 @@ from support.fuzz import fuzz
 from calnoise.errors import InputError
 from calnoise.product import analyse, pool_record
 from calnoise.readers import read_bursts
-from calnoise.readers.granules import plan_orbits, read_orbit, survey
+from calnoise.readers.atms.granules import plan_orbits, read_orbit, survey
 from calnoise.simulate.atms import simulate_atms
 from calnoise.simulate.atms_files import write_rdr
 

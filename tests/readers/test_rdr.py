@@ -7,11 +7,11 @@ from support import atms_by_hand as hand
 
 from calnoise.config import Config
 from calnoise.errors import InputError
+from calnoise.inputs.source import Source
 from calnoise.kernels.packets import ANY_LENGTH
 from calnoise.readers import identify, read_bursts
-from calnoise.readers.ccsds import find_packets, time_fields, to_iet, to_utc
-from calnoise.readers.rdr import read_granules
-from calnoise.readers.source import Source
+from calnoise.readers.atms.ccsds import find_packets, time_fields, to_iet, to_utc
+from calnoise.readers.atms.rdr import read_granules
 
 PACKETS = list(hand.telemetry(range(12)).values())
 PARTS = [PACKETS[at : at + 101] for at in range(0, len(PACKETS), 101)]

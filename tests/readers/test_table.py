@@ -7,8 +7,8 @@ import xarray as xr
 from support.fuzz import mutate
 
 from calnoise import CalnoiseError, InputError, SettingsError
-from calnoise.readers.table import read_series
-from calnoise.readers.table_request import Request
+from calnoise.series.tables.reading import read_series
+from calnoise.series.tables.request import Request
 
 VALUES = np.round(np.random.default_rng(0).normal(1200, 900, 40), 2)
 GAPPED = np.where(np.isin(np.arange(40), [3, 17, 18]), np.nan, VALUES)

@@ -17,8 +17,8 @@ from calnoise._files import atomic_path
 from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.archive import layout
 from calnoise.errors import InputError
+from calnoise.noise.mission.overlaps import Coverage, coverage
 from calnoise.product.mission import read_orbit_product, shared_attributes
-from calnoise.product.overlaps import Coverage, coverage
 from calnoise.product.pooled import pool_record
 from calnoise.product.record import Record
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from calnoise.archive.layout import printable
 from calnoise.noise.flags import Quality
-from calnoise.noise.nedt import IN_KELVIN
+from calnoise.noise.statistics.nedt import IN_KELVIN
 from calnoise.product.mission import mission_of
 from calnoise.product.pooled import pool_record
 from calnoise.product.record import Record

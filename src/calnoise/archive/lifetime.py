@@ -13,11 +13,11 @@ from calnoise.archive.digests import Head, Request
 from calnoise.archive.headline import headline_table, noise_in_counts
 from calnoise.archive.overview import Overview
 from calnoise.archive.runner import Runner
-from calnoise.archive.steps import find_steps
-from calnoise.noise.correlation import radiance_correlations
+from calnoise.noise.mission.overlaps import share_out
+from calnoise.noise.mission.steps import find_steps
+from calnoise.noise.orbit.correlation import radiance_correlations
 from calnoise.product.files import write_record
 from calnoise.product.mission import Mission, joint_attributes, mission_of
-from calnoise.product.overlaps import share_out
 from calnoise.product.record import Record, as_stored, stack_records
 from calnoise.product.summary_variables import MISSION_NAMES
 

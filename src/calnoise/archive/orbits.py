@@ -9,8 +9,8 @@ import numpy as np
 from calnoise.archive import layout
 from calnoise.archive.notes import Note
 from calnoise.archive.tasks import Job
-from calnoise.readers.extents import Extents
-from calnoise.readers.granules import Span, plan_orbits
+from calnoise.readers.atms.extents import Extents
+from calnoise.readers.atms.granules import Span, plan_orbits
 
 
 def pack_span(span: Span) -> list[Any]:

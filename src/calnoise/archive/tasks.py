@@ -14,7 +14,7 @@ from calnoise.errors import CalnoiseError, InputError, OutputError, SettingsErro
 if TYPE_CHECKING:
     import xarray as xr
 
-    from calnoise.readers.granules import Orbit
+    from calnoise.readers.atms.granules import Orbit
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,8 @@ def run_job(context: Context, job: Job) -> Note:
 
 def _attempt(context: Context, job: Job, note: Note) -> Note:
     from calnoise.archive.orbits import pack_span
-    from calnoise.readers import granules, identify, read_bursts
+    from calnoise.readers import identify, read_bursts
+    from calnoise.readers.atms import granules
 
     if job.orbit:
         return _write(context, job, note, granules.read_orbit(job.orbit, context.config))
@@ -129,7 +130,7 @@ def warm_up() -> None:
     from calnoise.readers.registry import FORMATS
     from calnoise.simulate import simulate_avhrr
 
-    for module in ("granules", *FORMATS):
+    for module in ("atms.granules", *FORMATS):
         import_module(f"calnoise.readers.{module}")
     for module in ("netCDF4", "calnoise.archive.digests", "calnoise.product.burst_file"):
         import_module(module)

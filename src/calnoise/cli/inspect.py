@@ -87,7 +87,7 @@ def _steady_scans(time: "np.ndarray", period: float) -> tuple["np.ndarray", int,
     """Return the times that the analysis believes, the scans absent between them, and the gaps."""
     import numpy as np
 
-    from calnoise.noise.timeline import plan_timelines
+    from calnoise.noise.prepare.timeline import plan_timelines
 
     with suppress(InputError):
         kept = time[plan_timelines(time, None, None, period, len(time) + 1, "")[0].rows]

@@ -103,9 +103,9 @@ def series(
 
     import xarray as xr
 
-    from calnoise.readers.table import read_series
-    from calnoise.readers.table_request import Request
     from calnoise.series import stability
+    from calnoise.series.tables.reading import read_series
+    from calnoise.series.tables.request import Request
 
     request = Request(
         column=column,

@@ -8,18 +8,18 @@ import numpy as np
 from calnoise.bursts import BurstFlag
 from calnoise.config import Screening
 from calnoise.instruments import Instrument
-from calnoise.noise import regimes
-from calnoise.noise.along_orbit import along_orbit_values, orbit_sums
 from calnoise.noise.axes import Values
 from calnoise.noise.blocks import MEAN, Measured, join_measured, measure
-from calnoise.noise.correlation import radiance_correlations
-from calnoise.noise.derived import comparisons, from_structure, screening_flag
 from calnoise.noise.flags import FileFlag, Quality
-from calnoise.noise.intrusions import find_intrusions
-from calnoise.noise.nedt import calibrate, scan_temperature, used_in
-from calnoise.noise.pieces import cut_pieces
+from calnoise.noise.orbit import regimes
+from calnoise.noise.orbit.along_orbit import along_orbit_values, orbit_sums
+from calnoise.noise.orbit.correlation import radiance_correlations
+from calnoise.noise.orbit.intrusions import find_intrusions
 from calnoise.noise.pooling import pool_core
-from calnoise.noise.timeline import Timeline
+from calnoise.noise.prepare.pieces import cut_pieces
+from calnoise.noise.prepare.timeline import Timeline
+from calnoise.noise.statistics.derived import comparisons, from_structure, screening_flag
+from calnoise.noise.statistics.nedt import calibrate, scan_temperature, used_in
 
 _BY_SCAN = {"prt_counts": 0, "warm_temperature": 1, "gain": 1, "burst_flags": 1}  # Their scan axes.
 INPUTS = ("space_counts", "warm_counts", *_BY_SCAN)

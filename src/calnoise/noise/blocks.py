@@ -10,11 +10,11 @@ from calnoise.instruments import Instrument
 from calnoise.kernels import screening, sums
 from calnoise.kernels.types import Bools, Codes, Floats, Ints
 from calnoise.noise.axes import SCAN_M, Values, lag_count
-from calnoise.noise.digitisation import MIN_SCANS, correct_block
 from calnoise.noise.flags import CAUSES, Quality
-from calnoise.noise.pairs import run_weights
-from calnoise.noise.pieces import Piece
-from calnoise.noise.screen import screen, shared_spikes
+from calnoise.noise.prepare.pieces import Piece
+from calnoise.noise.prepare.screen import screen, shared_spikes
+from calnoise.noise.statistics.digitisation import MIN_SCANS, correct_block
+from calnoise.noise.statistics.pairs import run_weights
 
 _CAUSE_OF = {
     screening.FLAGGED: "flagged",

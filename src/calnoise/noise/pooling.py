@@ -4,9 +4,9 @@ import numpy as np
 
 from calnoise.kernels.types import Floats
 from calnoise.noise.axes import Values, weighted_mean
-from calnoise.noise.derived import comparisons, from_structure, screening_flag
-from calnoise.noise.digitisation import upper_bound
 from calnoise.noise.flags import Quality
+from calnoise.noise.statistics.derived import comparisons, from_structure, screening_flag
+from calnoise.noise.statistics.digitisation import upper_bound
 
 _DOUBTS = (
     Quality.CLIPPED

@@ -14,10 +14,10 @@ from calnoise.errors import SettingsError
 from calnoise.instruments import Instrument, find_instrument
 from calnoise.noise import axes
 from calnoise.noise.analysis import INPUTS, join_orbits, run_analysis
-from calnoise.noise.digitisation import knot_count
 from calnoise.noise.flags import CAUSES, REGIMES
 from calnoise.noise.pooling import middle
-from calnoise.noise.timeline import Timeline, plan_timelines
+from calnoise.noise.prepare.timeline import Timeline, plan_timelines
+from calnoise.noise.statistics.digitisation import knot_count
 from calnoise.product.record import Record, as_stored, to_dataset
 
 

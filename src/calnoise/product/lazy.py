@@ -14,8 +14,8 @@ from calnoise.config import Screening
 from calnoise.instruments import Instrument
 from calnoise.noise.analysis import run_analysis
 from calnoise.noise.axes import Values
-from calnoise.noise.pieces import Piece
-from calnoise.noise.timeline import Timeline
+from calnoise.noise.prepare.pieces import Piece
+from calnoise.noise.prepare.timeline import Timeline
 from calnoise.product.record import as_stored
 from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES, FILE_VARIABLES
 

@@ -15,6 +15,7 @@ import xarray as xr
 
 from calnoise.errors import CalnoiseWarning, InputError
 from calnoise.instruments.platforms import platform_name
+from calnoise.noise.mission.overlaps import coverage, disjoint_blocks
 from calnoise.product.mission import (
     Mission,
     joint_attributes,
@@ -22,7 +23,6 @@ from calnoise.product.mission import (
     read_orbit_product,
     shared_attributes,
 )
-from calnoise.product.overlaps import coverage, disjoint_blocks
 from calnoise.product.record import Record, stack_records, to_dataset
 from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES
 

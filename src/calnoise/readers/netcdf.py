@@ -13,9 +13,9 @@ import xarray as xr
 from calnoise.bursts import check_bursts
 from calnoise.config import Config
 from calnoise.errors import CalnoiseError
+from calnoise.inputs.source import Source
 from calnoise.instruments.platforms import platform_name
 from calnoise.readers.identity import Identity
-from calnoise.readers.source import Source
 
 BURST_FILE_VERSION = 1
 _FORMAT = "burst file"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from calnoise.readers.source import Bytes, Source
+from calnoise.inputs.source import Bytes, Source
 
 Records = NDArray[np.void]
 Times = NDArray[np.datetime64]

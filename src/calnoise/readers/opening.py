@@ -146,7 +146,7 @@ def _readers(
         elif named or identity.kind == "unusable":
             fail(InputError(path, identity.reason))
     if granule_paths:
-        from calnoise.readers import granules
+        from calnoise.readers.atms import granules
 
         spans = []
         for path in granule_paths:

@@ -3,8 +3,8 @@
 import re
 
 from calnoise._text import decode_text
+from calnoise.inputs.source import Source
 from calnoise.readers.identity import Identity
-from calnoise.readers.source import Source
 
 _UNPACK = "unpack it and give calnoise the files inside"
 _REPACK = "calnoise unpacks only gzip and bzip2, so unpack it first"

@@ -9,11 +9,20 @@ import xarray as xr
 from calnoise._text import storable
 from calnoise.config import Config
 from calnoise.errors import InputError
+from calnoise.inputs.source import Source
 from calnoise.readers import refusals
 from calnoise.readers.identity import Identity
-from calnoise.readers.source import Source
 
-FORMATS = ("refusals", "rdr", "netcdf", "klm", "amsua", "pod", "pds", "hrpt")
+FORMATS = (
+    "refusals",
+    "atms.rdr",
+    "netcdf",
+    "avhrr.klm",
+    "atovs.amsua",
+    "avhrr.pod",
+    "atms.pds",
+    "avhrr.hrpt",
+)
 """The modules of this package that are asked in turn; those with the surest signature come first.
 
 Each has ``recognise(source) -> Identity | None`` and, if it ever answers ``orbit`` or ``granule``,

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from calnoise.noise.axes import weighted_mean
-from calnoise.noise.colour import power_law_structure
-from calnoise.noise.pairs import b1_from_structure
+from calnoise.noise.statistics.colour import power_law_structure
+from calnoise.noise.statistics.pairs import b1_from_structure
 from calnoise.report import canvas
 from calnoise.report.canvas import GREY, line, style, view_label
 from calnoise.report.subject import Channels, Product, Subject, subject_of

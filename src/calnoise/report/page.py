@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from calnoise._version import __version__
 from calnoise.errors import InputError
-from calnoise.noise.nedt import IN_KELVIN
+from calnoise.noise.statistics.nedt import IN_KELVIN
 from calnoise.product.files import read_record
 from calnoise.report import curves, mission, orbit, table, words
 from calnoise.report.findings import findings

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.special import fdtrc
 
-from calnoise.noise.correlation import FEWEST_BLOCKS, SIGNIFICANT
 from calnoise.noise.flags import Quality
+from calnoise.noise.orbit.correlation import FEWEST_BLOCKS, SIGNIFICANT
 from calnoise.report.subject import VIEWS, Subject, medians
 from calnoise.report.words import channel_list, listed, signed, span
 

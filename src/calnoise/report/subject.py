@@ -8,7 +8,7 @@ import numpy as np
 
 from calnoise.errors import SettingsError
 from calnoise.noise.flags import Quality
-from calnoise.noise.nedt import IN_KELVIN
+from calnoise.noise.statistics.nedt import IN_KELVIN
 from calnoise.product.mission import mission_of
 from calnoise.product.pooled import pool_record
 from calnoise.product.record import VARIABLES, Record, dims_of, from_dataset

@@ -17,8 +17,8 @@ from calnoise.instruments.atms import (
 )
 from calnoise.instruments.base import Floats
 from calnoise.instruments.sounder import SPACE_TEMPERATURE
-from calnoise.readers import jpss_layout as layout
-from calnoise.readers.ccsds import Integers, Packets, join_packets, time_fields, to_iet, to_utc
+from calnoise.readers.atms import layout
+from calnoise.readers.atms.ccsds import Integers, Packets, join_packets, time_fields, to_iet, to_utc
 
 # By channel: warm NEDT (K), space NEDT (K), and the share of the variance that is 1/f noise.
 # From the settings of J. X. Yang's SatERR model. None is published there for NOAA-21.

@@ -10,8 +10,8 @@ import numpy as np
 from calnoise._files import atomic_path
 from calnoise.errors import SettingsError
 from calnoise.instruments.atms import PLATFORMS
-from calnoise.readers import jpss_layout as layout
-from calnoise.readers.ccsds import Bytes, Integers, Packets, to_utc
+from calnoise.readers.atms import layout
+from calnoise.readers.atms.ccsds import Bytes, Integers, Packets, to_utc
 from calnoise.simulate.atms import SimulatedAtms, stamp
 
 _GRANULE = 31_997_000  # Microseconds.

@@ -19,7 +19,7 @@ from calnoise.instruments.avhrr_constants import built_in
 from calnoise.instruments.avhrr_thermometers import CYCLE, SCANS_PER_SECOND
 from calnoise.instruments.base import Floats
 from calnoise.instruments.platforms import platform_name
-from calnoise.readers.layouts import SAMPLES, SCAN_PERIODS
+from calnoise.readers.avhrr.layouts import SAMPLES, SCAN_PERIODS
 from calnoise.simulate.colour import ALPHA_RANGE, power_law_bursts
 
 ORBIT_SECONDS = 6120.0

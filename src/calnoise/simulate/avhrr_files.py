@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from calnoise._files import atomic_path
 from calnoise.bursts import check_bursts
 from calnoise.errors import SettingsError
-from calnoise.readers import layouts
+from calnoise.readers.avhrr import layouts
 from calnoise.readers.noaa import Records
 from calnoise.simulate.avhrr_records import Orbit, describe, hrpt_frames, klm_records, pod_records
 

@@ -10,8 +10,8 @@ from calnoise.bursts import ScanFlag
 from calnoise.errors import SettingsError
 from calnoise.instruments.avhrr import WITHOUT_CHANNEL_5, channel_names
 from calnoise.instruments.platforms import platform_name
-from calnoise.readers import layouts
-from calnoise.readers.layouts import SAMPLES, SLOTS, SPACE_WORD, WARM_WORD
+from calnoise.readers.avhrr import layouts
+from calnoise.readers.avhrr.layouts import SAMPLES, SLOTS, SPACE_WORD, WARM_WORD
 from calnoise.readers.noaa import Records, Times
 
 Integers = NDArray[np.int64]

@@ -1,0 +1,1 @@
+"""The one place that finds inputs and yields their bytes."""

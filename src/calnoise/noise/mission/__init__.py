@@ -1,0 +1,1 @@
+"""What only many orbits show: overlaps, and steps in the noise."""

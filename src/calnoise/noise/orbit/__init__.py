@@ -1,0 +1,1 @@
+"""What only a whole orbit shows: regimes, intrusions and correlations."""

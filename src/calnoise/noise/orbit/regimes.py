@@ -1,0 +1,173 @@
+"""Tell whether noise switches between a quiet and a loud level, and measure each."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calnoise.kernels.sums import pair_sums
+from calnoise.kernels.types import Floats, Ints
+from calnoise.noise.axes import Values, lag_count
+from calnoise.noise.blocks import ALLAN_VARIANCE, MEAN, Measured
+from calnoise.noise.prepare.pieces import Piece
+from calnoise.noise.statistics.digitisation import MIN_SCANS, correct_block
+from calnoise.noise.statistics.pairs import run_weights
+
+_GROUP_SCANS = 10
+_FEWEST_GROUPS = 3
+_SMALLEST_RATIO = 1.5
+# The distance of the two means over the sum of the two spreads. Cut in two, a Gaussian gives 1.3,
+# an even spread 1.7 and a sine 2.1.
+_SEPARATION = 2.3
+
+
+class Split(NamedTuple):
+    """The two regimes of one channel and view."""
+
+    threshold: float
+    """Counts."""
+    labels: NDArray[np.int8]
+    """By scan: 0 quiet, 1 loud, -1 unknown."""
+    core: NDArray[np.bool_]
+    """By scan: not next to a change of regime, where a group may hold some of both."""
+
+
+Splits = dict[tuple[int, int], Split]
+
+
+def usual_width(measured: Measured) -> Floats:
+    """Return the converter's step by channel and view; 0 where counts were not rounded."""
+    width = measured.blocks["code_width"]
+    return np.where((width == 0).any(-1), 0.0, np.nan_to_num(np.fmin.reduce(width, -1)))
+
+
+@np.errstate(all="ignore")
+def find_regimes(measured: Measured, position: Ints) -> Splits:
+    """Return the split of every channel and view that has two regimes."""
+    starts = np.flatnonzero(np.diff(position // _GROUP_SCANS, prepend=-1))
+    sizes = np.diff(starts, append=len(position))
+    width = usual_width(measured)
+    splits = {}
+    for channel, view in np.argwhere(measured.blocks["scan_count"].any(-1)).tolist():
+        variance = measured.scans[ALLAN_VARIANCE, channel, view]
+        good = ~np.isnan(variance)
+        scans = np.add.reduceat(good, starts, dtype=np.int64)
+        grouped = np.add.reduceat(np.where(good, variance, 0.0), starts) / scans
+        # Below half a step, the measured noise rises and falls with the level's place in the step.
+        grouped = np.maximum(grouped, (width[channel, view] / 2) ** 2)
+        known = (scans >= MIN_SCANS) & (grouped > 0)
+        logs = np.log(grouped[known]) / 2
+        if (threshold := _threshold(logs)) is None:
+            continue
+        labels = np.full(len(starts), -1, np.int8)
+        labels[known] = loud = logs > threshold
+        steady = np.ones(len(loud), bool)
+        steady[1:] &= loud[1:] == loud[:-1]
+        steady[:-1] &= loud[1:] == loud[:-1]
+        for regime in (loud, ~loud):
+            if steady[regime].sum() < _FEWEST_GROUPS:
+                steady[regime] = True
+        core = np.zeros(len(starts), bool)
+        core[known] = steady
+        by_scan = np.where(good, labels.repeat(sizes), -1)
+        splits[channel, view] = Split(np.exp(threshold), by_scan, core.repeat(sizes))
+    return splits
+
+
+def _threshold(logs: Floats) -> float | None:
+    """Return the cut that best parts the values (Otsu), if the two parts stand well apart."""
+    if len(logs) < 2 * _FEWEST_GROUPS:
+        return None
+    ordered = np.sort(logs)
+    below = np.arange(1, len(logs))
+    totals = (ordered - ordered.mean()).cumsum()[:-1]
+    cut = int((totals**2 / (below * (len(logs) - below))).argmax()) + 1
+    quiet, loud = ordered[:cut], ordered[cut:]
+    distance = loud.mean() - quiet.mean()
+    if min(len(quiet), len(loud)) < _FEWEST_GROUPS or distance < np.log(_SMALLEST_RATIO):
+        return None
+    if distance < _SEPARATION * (quiet.std() + loud.std()):
+        return None
+    return float(quiet[-1] + loud[0]) / 2
+
+
+@np.errstate(all="ignore")
+def regime_sums(
+    views: Sequence[np.ndarray], piece: Piece, measured: Measured, splits: Splits
+) -> Values:
+    """Return a piece's sums over each regime's times, on (channel, view, regime, ...).
+
+    They add across pieces and orbits.
+    """
+    channels, _, samples = views[0].shape
+    shape = (channels, len(views), 2)
+    result = {
+        "regime_scans": np.zeros((*shape, channels)),
+        "regime_variances": np.zeros((*shape, channels, lag_count(samples))),
+        "regime_resolved": np.zeros((*shape, 2)),
+    }
+    for (channel, view), split in splits.items():
+        labels = np.where(split.core[piece.scans], split.labels[piece.scans], -1)
+        for other in range(channels):
+            good = ~np.isnan(measured.scans[MEAN, other, view])
+            counts = views[view][other, piece.rows][piece.own]
+            for regime in (0, 1):
+                chosen = np.flatnonzero(good & (labels == regime))
+                bursts = counts[chosen].astype(np.float64, order="C")
+                pairs = pair_sums(bursts, np.array([0, len(bursts)]))[0]
+                at = (channel, view, regime)
+                result["regime_scans"][at][other] = len(bursts)
+                result["regime_variances"][at][other] = pairs[0] @ run_weights(samples)
+                if other == channel:
+                    result["regime_resolved"][at] = _corrected(bursts, chosen, piece)
+    return result
+
+
+def _corrected(bursts: Floats, chosen: Ints, piece: Piece) -> Floats:
+    """Return the number of scans in resolved blocks, and the sum of their corrected variances."""
+    total = np.zeros(2)
+    edges = np.searchsorted(chosen, piece.edges)
+    for block in np.flatnonzero(np.diff(edges) >= MIN_SCANS):
+        scans = slice(edges[block], edges[block + 1])
+        found = correct_block(bursts[scans], piece.place[chosen[scans]], piece.knots)
+        if found.resolved:
+            total += (scans.stop - scans.start) * np.array([1, found.structure[0] / 2])
+    return total
+
+
+def split_sums(splits: Splits, channels: int) -> Values:
+    """Return an orbit's thresholds and loud scans in a form that adds across orbits."""
+    totals = np.zeros((3, channels, 2))
+    for (channel, view), split in splits.items():
+        totals[:, channel, view] = 1, np.log(split.threshold), (split.labels == 1).sum()
+    return {"regime_splits": totals}
+
+
+def regime_values(sums: Values, pooled: Values) -> Values:
+    """Return the product's regime variables. A single regime is the quiet one."""
+    orbits, log_threshold, loud_scans = sums["regime_splits"]
+    measured = ~np.isnan(pooled["allan_deviation"][..., 0])
+    two = orbits > 0
+    variances = sums["regime_variances"] / sums["regime_scans"][..., None]
+    variances[sums["regime_scans"] < MIN_SCANS] = np.nan
+    other_deviation, other_b1 = np.sqrt(variances[..., 0]), variances / variances[..., :1]
+    own = np.arange(len(two))
+    deviation, b1 = other_deviation[own, :, :, own], other_b1[own, :, :, own]
+    resolved, squares = np.moveaxis(sums["regime_resolved"], -1, 0)
+    enough = 2 * resolved >= sums["regime_scans"][own, :, :, own]
+    corrected = np.where(enough, np.sqrt(squares / resolved), np.nan)
+    deviation[~two, 0] = pooled["allan_deviation"][~two, 0]
+    corrected[~two, 0] = pooled["allan_deviation_corrected"][~two, 0]
+    b1[~two, 0] = pooled["b1"][~two, :, 0]
+    loud = np.where(measured, loud_scans / pooled["scan_count"][..., 0], np.nan)
+    return {
+        "regime_count": measured * (1 + two),
+        "regime_threshold": np.exp(log_threshold / orbits),
+        "regime_share": np.stack([1 - loud, loud], -1),
+        "regime_allan_deviation": deviation,
+        "regime_allan_deviation_corrected": corrected,
+        "regime_b1": b1,
+        "regime_other_allan_deviation": other_deviation,
+        "regime_other_b1": other_b1,
+    }

@@ -1,0 +1,1 @@
+"""Before any statistic: put scans on a time grid, and screen out what is not noise."""

@@ -1,0 +1,179 @@
+"""Join ATMS granules and packet files into orbits.
+
+`survey` looks at one file, `plan_orbits` divides the time that all files cover, and `read_orbit`
+reads one division. Only packet times count, so the plan is the same for any order of the files
+and for any way of cutting the same packets into files.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from calnoise._text import storable
+from calnoise.config import Config
+from calnoise.errors import InputError
+from calnoise.inputs.source import Source
+from calnoise.instruments.atms import ORBIT_PERIOD
+from calnoise.readers.atms import layout, pds, rdr
+from calnoise.readers.atms.ccsds import Integers, join_packets, to_iet, to_utc
+from calnoise.readers.atms.decoding import Telemetry, decode, find_atms_packets
+from calnoise.readers.atms.extents import Extents, read_extents
+from calnoise.readers.atms.scans import PERIOD, REACH
+from calnoise.readers.registry import describe_source
+
+# Microseconds.
+_ORBIT = int(ORBIT_PERIOD * 1e6)
+_SCAN = int(PERIOD) + 1
+_LONG_GAP = _ORBIT // 2
+_SLIVER = _ORBIT // 10
+_MARGIN = (2 * REACH + 1) * _SCAN  # All that can bear on a scan at an orbit's edge.
+_CROWD = 8  # Packets within one scan period that make a time credible.
+
+
+@dataclass(frozen=True)
+class Span:
+    """The time that one file covers, in UTC. An empty granule has NaT for both ends."""
+
+    path: Path
+    platform: str
+    start: np.datetime64
+    end: np.datetime64
+    stretches: tuple[tuple[int, int], ...] = ()
+    """IET of the first and last science packet of each part of the file without a long gap."""
+    extents: Extents | None = field(default=None, compare=False, repr=False)
+    """Makes the second read quicker, and changes no result."""
+
+    @property
+    def empty(self) -> bool:
+        """Whether the file holds no packets. It is then in no orbit, and is no failure."""
+        return bool(np.isnat(self.start))
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """The scans of one product: those that start from ``start`` up to, but not at, ``end``.
+
+    A file near either end is among the ``paths`` of both neighbours.
+    """
+
+    name: str
+    platform: str
+    paths: tuple[Path, ...]
+    start: np.datetime64
+    end: np.datetime64
+    extents: Mapping[Path, Extents] = field(default_factory=dict, compare=False, repr=False)
+
+
+def survey(path: str | PathLike[str], config: Config) -> Span:
+    """Return the platform and times of an RDR or level-0 file, or raise `InputError`."""
+    path = Path(path)
+    platform, packets, _, extents = _read(path, config)[1]
+    if not len(packets):
+        return Span(path, platform, np.datetime64("NaT", "us"), np.datetime64("NaT", "us"))
+    science = (packets.apid == layout.SCIENCE) | (packets.apid == layout.DIAGNOSTIC)
+    stretches = _stretches(packets.time[science])
+    if stretches:
+        ends = [stretches[0][0], stretches[-1][1]]
+    else:  # Housekeeping alone makes no orbit, but serves those that it overlaps.
+        ends = [packets.time.min(), packets.time.max()]
+    start, end = to_utc(np.array(ends))
+    return Span(path, platform, start, end, stretches, extents)
+
+
+def _stretches(time: Integers) -> tuple[tuple[int, int], ...]:
+    """Return the ends of the runs of times. A wild time has no others near it, and is ignored."""
+    time.sort()
+    first, last = time[: 1 - _CROWD], time[_CROWD - 1 :]
+    crowded = last - first < _SCAN
+    first, last = first[crowded], last[crowded]
+    if not len(first):
+        return ()
+    gaps = np.flatnonzero(first[1:] - last[:-1] > _LONG_GAP).tolist()
+    return tuple((int(first[a + 1]), int(last[b])) for a, b in pairwise([-1, *gaps, -1]))
+
+
+def plan_orbits(spans: Iterable[Span]) -> list[Orbit]:
+    """Divide the time that the files cover into orbits, in order of platform and time.
+
+    Data part at gaps of over half an orbit. A run of up to 1.1 orbits is one product. A longer
+    one is cut at fixed times, an orbit apart, so that adding or losing files moves no cut; a
+    piece of under a tenth of an orbit at either end stays with its neighbour.
+    """
+    ordered = sorted({s for s in spans if not s.empty}, key=lambda s: (s.start, s.end, s.path))
+    orbits = []
+    for platform in sorted({span.platform for span in ordered}):
+        own = [span for span in ordered if span.platform == platform]
+        starts, ends = np.array([(span.start, span.end) for span in own]).T
+        for first, last in _runs(sorted(part for span in own for part in span.stretches)):
+            # The scan that the first packet belongs to may have started before it.
+            edges = np.array([first - _SCAN, *_cuts(first, last), last + _SCAN])
+            for start, end in pairwise(edges):
+                low, high = to_utc(np.array([start - _MARGIN - _SCAN, end + _MARGIN + _SCAN]))
+                near = [own[i] for i in np.flatnonzero((ends >= low) & (starts <= high))]
+                paths = tuple(span.path for span in near)
+                extents = {span.path: span.extents for span in near if span.extents}
+                stamp, since, until = to_utc(np.array([max(start, first), start, end]))
+                name = f"{platform}_ATMS_{stamp.item():%Y%m%dT%H%M%S}"
+                orbits.append(Orbit(name, platform, paths, since, until, extents))
+    return orbits
+
+
+def _runs(stretches: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    runs: list[tuple[int, int]] = []
+    for first, last in stretches:
+        if runs and first - runs[-1][1] <= _LONG_GAP:
+            runs[-1] = runs[-1][0], max(runs[-1][1], last)
+        else:
+            runs.append((first, last))
+    return runs
+
+
+def _cuts(first: int, last: int) -> range:
+    if last - first <= _ORBIT + _SLIVER:
+        return range(0)
+    return range(((first + _SLIVER) // _ORBIT + 1) * _ORBIT, last - _SLIVER, _ORBIT)
+
+
+def read_orbit(orbit: Orbit, config: Config) -> xr.Dataset:
+    """Return the bursts of one orbit. A file that fails is left out, and named in ``faults``."""
+    start, end = to_iet(orbit.start), to_iet(orbit.end)
+    parts, faults, formats = [], [], set()
+    stream, done = read_extents({p: orbit.extents[p] for p in orbit.paths if p in orbit.extents})
+    if done:
+        formats.add(rdr.FORMAT)
+        parts.append(find_atms_packets(stream)[0])
+    for path in (path for path in orbit.paths if path not in done):
+        try:
+            name, (_, packets, notes, _) = _read(path, config)
+        except InputError as error:
+            notes = [f"left out: {error.reason}"]
+        else:
+            formats.add(name)
+            parts.append(packets)
+        faults += [f"{storable(path.name)}: {note}" for note in notes]
+    if not parts:
+        raise InputError(orbit.name, f"none of its files can be read; {faults[0]}")
+    packets = join_packets(parts)
+    near = (packets.time >= start - _MARGIN) & (packets.time < end + _MARGIN)
+    telemetry = Telemetry(orbit.platform, packets if near.all() else packets[near], faults)
+    bursts = decode(telemetry, orbit.name, config, (start, end))
+    bursts.attrs |= {
+        "input_name": orbit.name,
+        "input_format": " and ".join(sorted(formats)),
+        "source": describe_source(bursts),
+    }
+    return bursts
+
+
+def _read(path: Path, config: Config) -> tuple[str, Telemetry]:
+    try:
+        source = Source(path, config.max_unpacked_gib)
+        reader = rdr if source.head.startswith(b"<HDF_UserBlock>") or source.is_hdf5 else pds
+        return reader.FORMAT, reader.read_telemetry(source, config)
+    except OSError as error:
+        raise InputError(path, f"cannot be read: {error.strerror or error}") from None

@@ -1,0 +1,1 @@
+"""Readers of the sounders that fly beside the AVHRR."""

@@ -1,0 +1,173 @@
+"""Raw HRPT minor frames, one ten-bit word to 16 bits, in either byte order."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import date, datetime
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from calnoise.config import Config
+from calnoise.inputs.source import Source
+from calnoise.instruments.platforms import platform_name
+from calnoise.readers import noaa
+from calnoise.readers.avhrr import layouts, telemetry
+from calnoise.readers.avhrr.layouts import HRPT_FRAME, ID_WORD, TIME_WORD, WORDS
+from calnoise.readers.identity import Identity
+
+_FORMAT = "raw HRPT"
+_FRAME = layouts.HRPT_FRAME_LENGTH
+_SYNCS = {order: np.array(layouts.SYNC, f"{order}u2").tobytes() for order in "<>"}
+_BIT_PACKED_SYNC = bytes.fromhex("a116fd719d83c9")
+_SEARCHED = 1 << 23  # bytes: a minute of noise before the receiver locks
+_LAUNCHED = {"NOAA-15": 1998, "NOAA-16": 2000, "NOAA-18": 2005, "NOAA-19": 2009}
+_DATES = (
+    (r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)", "%Y %m %d"),
+    (r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d{3})(?!\d)", "%Y %j"),
+    (r"(?i)\.D(\d\d)(\d{3})\.", "%y %j"),
+)
+
+
+def recognise(source: Source) -> Identity | None:
+    if _byte_order(source):
+        return Identity(_FORMAT, "orbit")
+    if _BIT_PACKED_SYNC in source.head:
+        reason = "is bit-packed HRPT; have the decoder write each word in 16 bits (raw16)"
+        return Identity("bit-packed HRPT", "unusable", reason)
+    if any(sync in source.head for sync in _SYNCS.values()):
+        reason = (
+            f"holds AVHRR telemetry, but neither a level 1b header nor HRPT frames of {_FRAME} "
+            "bytes: its start is missing, or it is in a receiving station's own format"
+        )
+        return Identity("AVHRR telemetry", "unusable", reason)
+    return None
+
+
+def read(source: Source, config: Config) -> xr.Dataset:
+    order = _byte_order(source)
+    assert order
+    rows, first, breaks = _frames(source, _SYNCS[order])
+    if not rows:
+        raise source.error("is raw HRPT, cut short inside its first frame")
+    words = np.frombuffer(rows, f"{order}u2").reshape(-1, WORDS).astype(np.uint16)
+    faults = [source.shortfall(len(words))]
+    if breaks:
+        faults.append(f"frame sync is lost and found again {breaks} time(s); scans may be missing")
+
+    day, *parts = (words[:, TIME_WORD + k].astype(np.int64) & 1023 for k in range(4))
+    day, ms = day >> 1, (parts[0] & 127) << 20 | parts[1] << 10 | parts[2]
+    year = _years(source, config, day, faults)
+    time = noaa.scan_times(year, day, ms)
+    if np.isnat(time).all():
+        raise source.error(f"holds no scan with a time that is possible in {year[0]}")
+    identity = words[:, ID_WORD]
+    address = int(np.bincount(identity >> 3 & 15).argmax())
+    platform = _platform(source, config, address, int(year.max()), faults)
+    scans = telemetry.Scans(
+        words, time, platform, layouts.SCAN_PERIODS["HRPT"], *np.zeros((2, len(words)), bool)
+    )
+    if platform in layouts.KLM_PLATFORMS:
+        scans.channel_3 = identity & 1
+        # A clear bit 1 announces pseudo-noise in place of data, unless it is itself a bit error.
+        scans.do_not_use = (identity & 2 == 0) & ~telemetry.looks_solar(words, 0)
+    layout = HRPT_FRAME.newbyteorder("<" if order == "<" else ">")
+    simulated = np.frombuffer(first, layout, 1)["mark"][0].tolist() == list(layouts.SIMULATED_MARK)
+    return telemetry.to_bursts(scans, _FORMAT, faults, simulated)
+
+
+def _byte_order(source: Source) -> str | None:
+    """Level 1b records hold the sync pattern too, so look for two that are a frame apart."""
+    for size in (len(source.head), _SEARCHED):
+        content = source.head if size == len(source.head) else source.peek(size)
+        for order, sync in _SYNCS.items():
+            at = content.find(sync)
+            if at == 0 and len(content) < _FRAME + len(sync):
+                return order
+            while at >= 0:
+                if content.startswith(sync, at + _FRAME):
+                    return order
+                at = content.find(sync, at + len(sync))
+    return None
+
+
+def _frames(source: Source, sync: bytes) -> tuple[bytearray, bytes, int]:
+    """Return the telemetry of every whole frame, the first frame, and how often sync was lost."""
+    rows, first, breaks = bytearray(), b"", 0
+    content, at, locked = b"", 0, False
+    for piece in source.pieces():
+        # A frame that lost bytes is followed early by the next, so its body is kept to search.
+        kept = max(at - _FRAME, 0)
+        content, at = content[kept:] + piece, at - kept
+        while at + _FRAME <= len(content):
+            if locked and not _opens_frame(content[at : at + len(sync)], sync):
+                at, locked = at - _FRAME + 2 * WORDS, False
+            if not locked:
+                found = content.find(sync, at)
+                if found < 0:
+                    at = len(content) - len(sync)
+                    break
+                at, locked, breaks = found, True, breaks + bool(rows)
+                if at + _FRAME > len(content):
+                    break
+            rows += content[at : at + 2 * WORDS]
+            first = first or content[at : at + _FRAME]
+            at += _FRAME
+    source.cut_short |= locked and at < len(content) and sync.startswith(content[at : at + 4])
+    return rows, first, breaks
+
+
+def _opens_frame(start: bytes, sync: bytes) -> bool:
+    return (int.from_bytes(start) ^ int.from_bytes(sync)).bit_count() <= 4
+
+
+def _years(
+    source: Source, config: Config, day: NDArray[np.int64], faults: list[str]
+) -> NDArray[np.int64]:
+    """Return the year of each scan. Frames hold none, and a pass may cross New Year."""
+    steady = np.flatnonzero((day[2:] == day[:-2]) & (day[1:-1] == day[:-2]))
+    first_day = int(day[steady[0] if len(steady) else 0])
+    if config.year:
+        year, named_day = config.year, first_day
+    elif dates := [(d.year, d.timetuple().tm_yday) for d in _dates_in(source.path.name)]:
+        fitting = [found for found in dates if abs(found[1] - first_day) in (0, 1, 364, 365)]
+        year, named_day = (fitting or dates)[0]
+        if not fitting:
+            faults.append(
+                f"the year {year} is from the name, whose date (day {named_day}) is not that of "
+                f"the frames (day {first_day}); give --year if it is wrong"
+            )
+    else:
+        raise source.error(
+            "raw HRPT frames hold no year; give it with --year, or put a date such as 20120130 "
+            "in the file's name"
+        )
+    return year + (day - named_day <= -364) - (day - named_day >= 364)
+
+
+def _dates_in(name: str) -> Iterator[date]:
+    for pattern, spelling in _DATES:
+        for parts in re.findall(pattern, name):
+            with suppress(ValueError):
+                found = datetime.strptime(" ".join(parts), spelling).date()
+                if found.year >= 1978:
+                    yield found
+
+
+def _platform(source: Source, config: Config, address: int, year: int, faults: list[str]) -> str:
+    """Four bits name the satellite, but only four addresses are known and older ones differ."""
+    named = re.search(r"noaa[-_ ]?\d\d?(?!\d)|tiros[-_ ]?n", source.path.name, re.IGNORECASE)
+    hints = [platform_name(hint) for hint in (config.platform, named and named[0]) if hint]
+    hint = next((h for h in hints if h in layouts.POD_PLATFORMS | layouts.KLM_PLATFORMS), None)
+    for platform, own in layouts.HRPT_ADDRESSES.items():
+        if own == address and year >= _LAUNCHED[platform] and hint not in layouts.POD_PLATFORMS:
+            if hint not in (None, platform):
+                faults.append(f"the frames say {platform}, so they are not taken as {hint}")
+            return platform
+    if hint is None:
+        raise source.error(
+            f"the frames' spacecraft address, {address}, names no known satellite in {year}; "
+            "name it with --platform"
+        )
+    return hint

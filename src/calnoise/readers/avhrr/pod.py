@@ -1,0 +1,130 @@
+"""NOAA level 1b in the POD format: TIROS-N to NOAA-14."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from calnoise.bursts import BurstFlag
+from calnoise.config import Config
+from calnoise.inputs.source import Source
+from calnoise.readers import noaa
+from calnoise.readers.avhrr import layouts, telemetry
+from calnoise.readers.avhrr.layouts import POD_HEADER, POD_SCAN
+from calnoise.readers.identity import Identity
+
+_DO_NOT_USE = 1 << 31 | 1 << 24  # Fatal; pseudo-noise in place of data.
+_BAD_TIME = 1 << 30
+_SUNLIGHT = {"3b": 1 << 18, "4": 1 << 17, "5": 1 << 16}
+_SYNC = [a << 20 | b << 10 | c for a, b, c in (layouts.SYNC[:3], layouts.SYNC[3:])]
+_REUSED_FROM = np.datetime64("1988")  # NOAA-11 and -13 took the numbers of TIROS-N and NOAA-6.
+
+
+class _File(NamedTuple):
+    header: np.void
+    data_type: str
+    start: int
+    length: int | None
+
+    @property
+    def format(self) -> str:
+        return f"NOAA level 1b POD {self.data_type}"
+
+
+def recognise(source: Source) -> Identity | None:
+    file = _examine(source)
+    if file is None:
+        return None
+    if file.length is None:
+        reason = f"has the header of {file.format} but no whole scan: it is cut short or damaged"
+        return Identity(file.format, "unusable", reason)
+    return Identity(file.format, "orbit")
+
+
+def read(source: Source, config: Config) -> xr.Dataset:
+    file = _examine(source)
+    assert file and file.length
+    records = noaa.gather(source, file.start, file.length, POD_SCAN)
+    time = _times(records["date"], records["ms"])
+    declared = int(file.header["scan_count"])
+    if file.data_type == "GAC" and _ends_with_padding(records, time, declared):
+        records, time = records[:-1], time[:-1]
+    period = layouts.SCAN_PERIODS[file.data_type]
+    quality = records["quality"].astype(np.uint32)
+    scans = telemetry.Scans(
+        words=telemetry.unpack(records["telemetry"]),
+        time=time,
+        platform=_platform(source, file.header, time),
+        scan_period=period,
+        do_not_use=quality & _DO_NOT_USE != 0,
+        bad_time=(quality & _BAD_TIME != 0) | noaa.wild_numbers(records["number"], time, period),
+        burst_flags={
+            name: (quality & bit != 0) * np.uint8(BurstFlag.SUNLIGHT)
+            for name, bit in _SUNLIGHT.items()
+        },
+    )
+    faults = [source.shortfall(len(records), declared)]
+    simulated = file.header["mark"] == layouts.SIMULATED_MARK
+    return telemetry.to_bursts(scans, file.format, faults, simulated)
+
+
+def _examine(source: Source) -> _File | None:
+    """Find the header. It has no signature, so scans or two sensible times must bear it out."""
+    files = []
+    for offset in layouts.ARCHIVE_HEADER_SIZES:
+        content = source.head[offset : offset + POD_HEADER.itemsize]
+        header = np.frombuffer(content.ljust(POD_HEADER.itemsize, b"\0"), POD_HEADER)[0]
+        if 1 <= header["spacecraft"] <= 8 and 1 <= header["data_type"] >> 4 <= 3:
+            files.append(_find_scans(source, header, offset))
+    if whole := [file for file in files if file.length]:
+        return whole[0]
+    return next((file for file in files if _spans_an_orbit(file.header)), None)
+
+
+def _find_scans(source: Source, header: np.void, offset: int) -> _File:
+    data_type = layouts.DATA_TYPES[header["data_type"] >> 4]
+    gac = data_type == "GAC"
+    dates = [int(header["start_date"]), int(header["end_date"])]
+
+    def start(length: int) -> int:
+        return offset + (2 if gac else 1) * length
+
+    def is_scan(records: noaa.Records) -> NDArray[np.bool_]:
+        found = np.any(records["telemetry"][:, :2] == _SYNC, axis=1)
+        if not found.all() and _spans_an_orbit(header):
+            found |= np.isin(records["date"], dates)
+        return np.asarray(found)
+
+    lengths = layouts.POD_GAC_LENGTHS if gac else layouts.POD_LAC_LENGTHS
+    length = noaa.find_record_length(source, lengths, start, POD_SCAN, is_scan)
+    return _File(header, data_type, start(length or 0), length)
+
+
+def _spans_an_orbit(header: np.void) -> bool:
+    start, end = _times(
+        [header["start_date"], header["end_date"]], [header["start_ms"], header["end_ms"]]
+    )
+    return bool(start <= end <= start + np.timedelta64(1, "D"))
+
+
+def _times(date: ArrayLike, ms: ArrayLike) -> noaa.Times:
+    year, day = np.divmod(np.asarray(date, np.int32), 512)
+    century = np.where(year < 70, 2000, 1900)
+    return noaa.scan_times(century + year, day, np.asarray(ms, np.uint32) & (1 << 27) - 1)
+
+
+def _ends_with_padding(records: noaa.Records, time: noaa.Times, declared: int) -> bool:
+    """GAC records come in pairs. An odd one is followed by junk, or by an earlier record."""
+    if len(records) % 2 or len(records) != declared + 1:
+        return False
+    return not np.timedelta64(0) < time[-1] - time[-2] < np.timedelta64(1, "m")
+
+
+def _platform(source: Source, header: np.void, time: noaa.Times) -> str:
+    known = layouts.POD_PLATFORMS.items()
+    names = [name for name, (number, _) in known if number == header["spacecraft"]]
+    earlier, later = np.count_nonzero(time < _REUSED_FROM), np.count_nonzero(time >= _REUSED_FROM)
+    if not earlier + later:
+        raise source.error("holds no scan with a possible time")
+    return names[-1] if later > earlier else names[0]

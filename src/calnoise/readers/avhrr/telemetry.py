@@ -1,0 +1,172 @@
+"""From the 103 telemetry words of each AVHRR scan to the burst dataset."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from calnoise.bursts import BurstFlag, ScanFlag, make_bursts
+from calnoise.instruments.avhrr import channel_names
+from calnoise.kernels.telemetry import copy_bursts, unpack_triples
+from calnoise.readers.avhrr.layouts import PRT_WORD, SAMPLES, SLOTS, SPACE_WORD, SYNC, WARM_WORD
+from calnoise.readers.noaa import Times
+
+Words = NDArray[np.uint16]
+Mask = NDArray[np.bool_]
+
+MODE_3B, MODE_3A, MODE_UNKNOWN = 0, 1, 2
+# Space reads about 40 counts in a solar channel and about 990 in a thermal one.
+_SOLAR_BELOW, _THERMAL_ABOVE = 300, 600
+
+
+@dataclass
+class Scans:
+    """What a reader found, with one row a scan."""
+
+    words: Words
+    time: Times
+    platform: str
+    scan_period: float
+    do_not_use: Mask
+    bad_time: Mask
+    channel_3: NDArray[np.integer] | None = None
+    """The mode that the file states, where the instrument has two."""
+    burst_flags: dict[str, NDArray[np.integer]] = field(default_factory=dict)
+
+
+def unpack(packed: NDArray[np.uint32]) -> Words:
+    """Return the ten-bit words that are stored three to 32 bits."""
+    words = np.empty((len(packed), 3 * packed.shape[1]), np.uint16)
+    unpack_triples(np.array(packed, np.uint32, order="C"), words)
+    return words
+
+
+def has_sync(words: Words) -> Mask:
+    """Return whether each scan opens with the sync pattern, allowing for some bit errors."""
+    right = np.zeros(len(words), np.uint8)
+    for at, word in enumerate(SYNC):
+        right += words[:, at] == word
+    return right >= 3
+
+
+def looks_solar(words: Words, slot: int) -> Mask:
+    """Return whether most space samples of a slot are at a solar channel's dark level."""
+    space = _space(words, slot)
+    return ((space > 0) & (space < _SOLAR_BELOW)).sum(axis=0, dtype=np.uint8) > SAMPLES // 2
+
+
+def to_bursts(scans: Scans, format_name: str, faults: list[str], simulated: bool) -> xr.Dataset:
+    """Return the burst dataset. Every scan is kept; what is wrong with it is in the flags."""
+    words = np.require(scans.words, np.uint16, ["C", "W", "A"])
+    always = np.ones(len(words), bool)
+    measured = dict.fromkeys(channel_names(scans.platform), always)
+    if scans.channel_3 is not None:
+        mode, fault = _settle_channel_3(scans.channel_3, words)
+        faults = [*faults, fault]
+        measured |= {"3a": mode == MODE_3A, "3b": mode == MODE_3B}
+        if not measured["3a"].any():
+            del measured["3a"]
+
+    space, warm = np.empty((2, len(measured), len(words), SAMPLES), np.float32)
+    flags = np.zeros((len(measured), len(words)), np.uint8)
+    incomplete = np.empty(len(words), bool)
+    for row, (name, when) in enumerate(measured.items()):
+        copy_bursts(words, SPACE_WORD + SLOTS[name], 5, when, space[row], incomplete)
+        flags[row, incomplete] |= int(BurstFlag.SPACE_INCOMPLETE)
+        if name in ("3b", "4", "5"):
+            copy_bursts(words, WARM_WORD + SLOTS[name] - 2, 3, when, warm[row], incomplete)
+            flags[row, incomplete] |= int(BurstFlag.WARM_INCOMPLETE)
+        else:
+            warm[row] = np.nan
+        if name in scans.burst_flags:
+            flags[row] |= scans.burst_flags[name].astype(np.uint8) * when
+    prt = np.empty((len(words), 3), np.float32)
+    copy_bursts(words, PRT_WORD, 1, always, prt, incomplete)
+
+    # Metop's records may have no sync pattern. Where others have it, one without is not a scan.
+    synced = has_sync(words)
+    unsynced, timeless = ~synced & synced.any(), np.isnat(scans.time)
+    if (lost := np.count_nonzero(unsynced | timeless)) > max(len(words) // 20, 3):
+        faults = [*faults, f"{lost} of {len(words)} scans are damaged: no sync or no possible time"]
+    unusable, bad_time = scans.do_not_use | unsynced, scans.bad_time | timeless
+    scan_flags = unusable * np.uint8(ScanFlag.DO_NOT_USE) | bad_time * np.uint8(ScanFlag.BAD_TIME)
+    attrs = {
+        "platform": scans.platform,
+        "instrument": "AVHRR",
+        "scan_period": scans.scan_period,
+        "input_format": format_name,
+        "faults": "\n".join(filter(None, faults)),
+    }
+    arrays: dict[Hashable, np.ndarray] = {
+        "space_counts": space,
+        "warm_counts": warm,
+        "prt_counts": prt,
+        "scan_flags": scan_flags,
+        "burst_flags": flags,
+        "time": scans.time,
+        "channel_name": np.array(list(measured)),
+    }
+    return _assemble(tuple(measured), arrays, attrs | ({"simulated": "true"} if simulated else {}))
+
+
+def _assemble(
+    channels: tuple[str, ...], arrays: dict[Hashable, np.ndarray], attrs: dict[str, Any]
+) -> xr.Dataset:
+    """Return what `make_bursts` would. Its checks take longer than reading the orbit does."""
+    model = _model(channels)
+    variables = {
+        name: xr.Variable(like.dims, arrays[name], like.attrs, fastpath=True)
+        if name in arrays
+        else like
+        for name, like in model.variables.items()
+    }
+    coords = xr.Coordinates({name: variables.pop(name) for name in model.coords}, model.xindexes)
+    return xr.Dataset(variables, coords, attrs)
+
+
+@cache
+def _model(channels: tuple[str, ...]) -> xr.Dataset:
+    counts = np.zeros((len(channels), 1, SAMPLES))
+    return make_bursts(
+        counts,
+        counts,
+        np.zeros(1, "M8[ns]"),
+        channels,
+        platform="any",
+        instrument="AVHRR",
+        scan_period=1,
+        prt_counts=np.zeros((1, 3)),
+        scan_flags=np.zeros(1, np.uint8),
+        burst_flags=np.zeros((len(channels), 1), np.uint8),
+    )
+
+
+def _space(words: Words, slot: int) -> Words:
+    return np.ascontiguousarray(words[:, SPACE_WORD + slot : SPACE_WORD + 5 * SAMPLES : 5].T)
+
+
+def _settle_channel_3(stated: NDArray[np.integer], words: Words) -> tuple[NDArray[np.uint8], str]:
+    """Return the mode of each scan where the file and the counts agree on it, and any fault.
+
+    The stated mode can be two scans off at a switch, and the switch can fall between the two
+    bursts of a scan. So the scan on either side of it belongs to neither channel.
+    """
+    seen = stated.astype(np.uint8)
+    thermal = (_space(words, 2) > _THERMAL_ABOVE).sum(axis=0, dtype=np.uint8) > SAMPLES // 2
+    seen[thermal] = MODE_3B
+    if not thermal.all():
+        seen[looks_solar(words, 2)] = MODE_3A
+    mode = np.where(seen == stated, seen, np.uint8(MODE_UNKNOWN))
+    switches = np.flatnonzero(seen[1:] != seen[:-1])
+    doubtful = np.count_nonzero(seen != stated)
+    mode[switches] = mode[switches + 1] = MODE_UNKNOWN
+    if doubtful <= max(3 * len(switches), len(mode) // 100, 3):
+        return mode, ""
+    return (
+        mode,
+        f"channel 3 is left out of {doubtful} scans whose 3a/3b flag does not fit the counts",
+    )
