@@ -11,11 +11,15 @@ __all__ = ["Instrument", "find_instrument"]
 _KNOWN = {"AVHRR": ("avhrr", "Avhrr"), "ATMS": ("atms", "Atms"), "AMSU-A": ("amsua", "AmsuA")}
 
 
+def instrument_class(name: str) -> type[Instrument]:
+    """Return the class of that name (``AVHRR/3`` is ``AVHRR``), or the generic one."""
+    if home := _KNOWN.get(name.upper().partition("/")[0]):
+        return getattr(import_module(f"{__name__}.{home[0]}"), home[1])
+    return Instrument
+
+
 def find_instrument(
     name: str, platform: str, channels: Sequence[str], scan_period: float, settings: Calibration
 ) -> Instrument:
-    """Return the instrument of that name (``AVHRR/3`` is ``AVHRR``), or the generic one."""
-    kind = Instrument
-    if home := _KNOWN.get(name.upper().partition("/")[0]):
-        kind = getattr(import_module(f"{__name__}.{home[0]}"), home[1])
-    return kind(platform, channels, scan_period, settings)
+    """Return the instrument of that name on one platform."""
+    return instrument_class(name)(platform, channels, scan_period, settings)

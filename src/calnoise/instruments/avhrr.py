@@ -35,6 +35,8 @@ class Avhrr(Instrument):
     count_limits = (0.0, 1023.0)
     temperature_limits = (230.0, 350.0)
     headline = "nedt_corrected"
+    other_nedts = ("nedt", "scan_nedt")
+    slow_noise = False
 
     def __init__(
         self, platform: str, channels: Sequence[str], scan_period: float, settings: Calibration

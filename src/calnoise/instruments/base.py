@@ -29,6 +29,12 @@ class Instrument:
     """A warm target outside these, in K, is taken to have no temperature."""
     headline: str = "scan_nedt"
     """The product variable that is quoted as the NEDT."""
+    other_nedts: tuple[str, ...] = ("nedt",)
+    """The variables that are shown beside the headline. Plots have room for the first."""
+    slow_noise: bool = True
+    """Whether noise that is slower than a burst matters enough to be plotted along scans."""
+    linear_in_temperature: bool = False
+    """Whether radiance is proportional to temperature, which users then prefer to see."""
     constants_source: str = "none: the instrument is not known to calnoise"
     """Where the calibration constants come from."""
     spike_counts: float = 0.0

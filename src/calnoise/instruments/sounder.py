@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from calnoise._medians import nan_median, window_median
 from calnoise.instruments.base import Floats, Instrument
 
 SPACE_TEMPERATURE = 2.73
@@ -35,6 +36,7 @@ class Sounder(Instrument):
 
     count_limits = (0.0, 65535.0)
     temperature_limits = LOAD_LIMITS
+    linear_in_temperature = True
     constants_file: str
     """The package's TOML file that lists the channels."""
 
@@ -85,7 +87,7 @@ def load_temperature(readings: Floats, tolerance: float, load: str) -> tuple[Flo
     count = good.sum(axis=1)
     agreed = (count >= 2) & (2 * count > possible.sum(axis=1))
     mean = np.where(good, readings, 0).sum(axis=1) / np.where(agreed, count, np.nan)
-    mean[np.abs(mean - running_median(mean)) > tolerance] = np.nan
+    mean[np.abs(mean - window_median(mean, 3, 3)) > tolerance] = np.nan
 
     faults = [
         f"thermometer {index + 1} of load {load} disagrees with the others and is left out "
@@ -96,17 +98,3 @@ def load_temperature(readings: Floats, tolerance: float, load: str) -> tuple[Flo
     if missing := int(np.isnan(mean).sum()):
         faults.append(f"load {load} has no temperature in {missing} of {len(mean)} readings")
     return mean, faults
-
-
-def running_median(values: Floats) -> Floats:
-    """Return the median of each value and up to three neighbours on either side."""
-    padded = np.pad(values, 3, constant_values=np.nan)
-    return nan_median(np.lib.stride_tricks.sliding_window_view(padded, 7))
-
-
-def nan_median(rows: Floats) -> Floats:
-    """Return each row's median without its NaNs. ``np.nanmedian`` is slow and warns on none."""
-    ordered = np.sort(rows, axis=1)
-    count = (~np.isnan(rows)).sum(axis=1)
-    row = np.arange(len(rows))
-    return (ordered[row, (count - 1) // 2] + ordered[row, count // 2]) / 2

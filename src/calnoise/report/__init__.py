@@ -4,30 +4,7 @@ A plot takes a product and returns a matplotlib figure. None uses pyplot, so non
 or has to be closed. One with nothing to show raises `calnoise.SettingsError` and says why.
 """
 
-from importlib import import_module
-from typing import Any
+import lazy_loader
 
-_HOMES = {
-    "plot_b1": "curves",
-    "plot_mission": "mission",
-    "plot_nedt": "mission",
-    "plot_orbit": "orbit",
-    "plot_radiance": "orbit",
-    "plot_sample_size": "curves",
-    "plot_sigma_tau": "sigma_tau",
-    "plot_stability": "curves",
-    "write_report": "folder",
-}
-
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    """Import on first use: a report that is up to date needs no matplotlib."""
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+# Names are imported on first use: a report that is up to date needs no matplotlib.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -41,7 +41,7 @@ def plot_b1(product: Product, channels: Channels = None) -> Figure:
     panels = []
     for c in subject.choose(channels, canvas.COLUMNS):
         within = {"as measured": pooled["b1"][c], "corrected": pooled["b1_corrected"][c]}
-        along = {"as measured": pooled["scan_b1"][c]} if subject.is_sounder else {}
+        along = {"as measured": pooled["scan_b1"][c]} if subject.instrument.slow_noise else {}
         title = canvas.channel_title(subject, c)
         panels.append(
             [

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from calnoise._medians import nan_median
 from calnoise.noise.flags import NoiseType, Quality
 from calnoise.report import table
 from calnoise.report.relations import relations
-from calnoise.report.subject import VIEWS, Subject, medians
+from calnoise.report.subject import VIEWS, Subject
 from calnoise.report.words import channel_list, counted, listed, minute, number, percent, span
 
 _MOST_STEPS = 8
@@ -174,14 +175,14 @@ def _slow_noise(summary: Subject) -> Iterator[str]:
             "variance is slower than a burst, which can show as striping."
         )
     ratios = summary["standard_deviation"][:, 1] / summary["scan_allan_deviation"][:, 1]
-    usual = medians(ratios)
+    usual = nan_median(ratios)
     if (inflated := alive & (usual > _INFLATED)).any():
         yield (
             f"{_named(summary, np.flatnonzero(inflated))}: the standard deviation of a file's "
             f"warm view, which includes drift, is {span(usual[inflated].tolist(), 2)} times the "
             "scan-to-scan noise."
         )
-    best = np.rint(medians(summary["best_averaging_scans"]))
+    best = np.rint(nan_median(summary["best_averaging_scans"]))
     orbits = np.isfinite(summary["best_averaging_scans"]).sum(-1)
     reached = alive[:, None] & (2 * orbits > summary.steps)
     parts = []

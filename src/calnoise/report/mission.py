@@ -73,9 +73,7 @@ def plot_mission(product: Product, channels: Channels = None) -> Figure:
 
 
 def _shown(subject: Subject) -> dict[str, str]:
-    if subject.is_sounder:
-        return {"scan_nedt": "Scan to scan", "nedt": "Within bursts"}
-    return {"nedt_corrected": "Corrected", "nedt": "As measured"}
+    return dict(list(subject.estimators.items())[:2])
 
 
 def _by_channel(subject: Subject, places: list[int], axes: Axes) -> None:
@@ -111,7 +109,7 @@ def _noise(subject: Subject, at: tuple[int, int], axes: Axes) -> None:
     )
     line(axes, time, other, second, **_dots(subject, VERMILION, "x"))
     line(axes, time, headline, first, **_dots(subject, BLUE, "o"))
-    if not subject.is_sounder:
+    if subject.headline == "nedt_corrected":
         bound = subject[subject.noise_name("nedt_upper_bound", channel)][at]
         bound = np.where(np.isnan(headline), bound, np.nan)
         line(axes, time, bound, "Upper bound", **_dots(subject, GREEN, "v"))

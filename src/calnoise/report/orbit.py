@@ -68,7 +68,7 @@ def plot_radiance(product: Product, channels: Channels = None) -> Figure:
     panels = []
     for channel in subject.choose(channels, canvas.COLUMNS):
         x, label = subject["warm_radiance"][channel], "Radiance (mW m⁻² sr⁻¹ cm)"
-        if np.isnan(x).all() or subject.is_sounder:
+        if np.isnan(x).all() or subject.instrument.linear_in_temperature:
             x, label = subject["warm_temperature"][channel], "Target's temperature (K)"
         known = x[np.isfinite(x) & np.isfinite(subject["allan_deviation"][channel]).any(0)]
         if len(known) >= _FEWEST_BLOCKS and np.ptp(known) > 1e-6 * known.max():
@@ -82,7 +82,7 @@ def plot_radiance(product: Product, channels: Channels = None) -> Figure:
 
 def _has_noise(subject: Subject, channel: int) -> Any:
     within, along = subject["allan_deviation"][channel], subject["scan_allan_deviation"][channel]
-    return np.isfinite(within) | (np.isfinite(along) & subject.is_sounder)
+    return np.isfinite(within) | (np.isfinite(along) & subject.instrument.slow_noise)
 
 
 def _time_axis(subject: Subject, axes: Axes) -> tuple[Any, float, str]:
@@ -121,7 +121,7 @@ def _noise(subject: Subject, channel: int, axes: Axes) -> None:
     x, many = bounds.mean(1), subject.steps > _MOST_MARKERS
     for view in (0, 1):
         _deviations(subject, channel, view, axes, x, {"marker": ""} if many else {})
-        if subject.is_sounder:
+        if subject.instrument.slow_noise:
             look = style(view, many=many) | {"linestyle": ":", "marker": "" if many else "x+"[view]}
             y = subject["scan_allan_deviation"][channel, view]
             line(axes, x, y, view_label(view, "scan to scan"), **look)
@@ -135,7 +135,9 @@ def _against(subject: Subject, channel: int, x: Any, label: str, axes: Axes) -> 
     for view in (0, 1):
         _deviations(subject, channel, view, axes, x, look)
     _deviation_axis(axes)
-    axes.xaxis.set_major_locator(MaxNLocator(3 if subject.is_sounder else 4, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_locator(
+        MaxNLocator(3 if subject.instrument.linear_in_temperature else 4, steps=[1, 2, 5, 10])
+    )
     axes.ticklabel_format(axis="x", style="plain")
     canvas.describe(axes, canvas.channel_title(subject, channel), label, "Allan deviation (counts)")
 

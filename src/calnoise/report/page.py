@@ -62,7 +62,7 @@ class Section:
     name: str
     simulated: bool
     extent: str
-    is_sounder: bool
+    headline: str
     columns: list[str]
     rows: list[table.Row]
     findings: list[str]
@@ -143,7 +143,7 @@ def _section(path: Path, details: int, timeline: int, problems: list[str]) -> Se
         simulated=summary.attrs.get("simulated") == "true",
         extent=f"{words.counted(summary.steps, 'orbit file')} with "
         f"{words.counted(scans, 'good scan')}, from {start} to {end} UTC.",
-        is_sounder=summary.is_sounder,
+        headline=summary.headline,
         columns=table.columns(summary),
         rows=table.rows(summary),
         findings=findings(summary, typical[1] if typical else None),
@@ -210,7 +210,7 @@ def _orbit_pictures(product: Subject, channels: list[str] | None) -> list[Pictur
             "Averaging helps while a curve falls. The Hadamard deviation ignores linear drift.",
         ),
     }
-    if product.is_sounder:
+    if product.instrument.slow_noise:
         plots["Noise by size of sample"] = (
             curves.plot_sample_size,
             "Drift inflates the standard deviation of a large sample, but not the Allan deviation.",

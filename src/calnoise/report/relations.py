@@ -1,23 +1,16 @@
-"""Findings on what the noise goes with: the level, the warm target, and other channels.
-
-A mission has up to 44 series, so two would pass p < 0.05 by chance. Each kind of test therefore
-shares one 5 % among all the series that it is made on (Bonferroni).
-"""
+"""Findings on what the noise goes with: the level, the warm target, and other channels."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import fdtrc
 
-from calnoise.noise.flags import Quality
-from calnoise.noise.orbit.correlation import FEWEST_BLOCKS, SIGNIFICANT
-from calnoise.report.subject import VIEWS, Subject, medians
+from calnoise._medians import nan_median
+from calnoise.noise.flags import FileFlag
+from calnoise.noise.significance import clear_correlation, rounding_cycle
+from calnoise.report.subject import VIEWS, Subject
 from calnoise.report.words import channel_list, listed, signed, span
 
-_DITHERED = 0.5  # Counts of noise, from which rounding adds the same at any level.
-_MOSTLY = 2.0
-_WEAK = 0.1  # A mission has so many blocks that even a trace of the method's error is significant.
 _STRONG = 0.2
 _MOST_PAIRS = 3
 
@@ -28,10 +21,6 @@ def relations(summary: Subject, orbit: Subject | None) -> Iterator[str]:
         yield from _cycle(orbit, "the typical orbit" if summary.steps > 1 else "the orbit")
     yield from _radiance(summary)
     yield from _between_channels(summary)
-
-
-def _significant(p_values: Any) -> Any:
-    return p_values * np.isfinite(p_values).sum() < SIGNIFICANT
 
 
 def _groups(subject: Subject, marks: Any) -> Iterator[tuple[str, Any]]:
@@ -47,21 +36,9 @@ def _coefficients(r: Any) -> str:
 
 
 def _cycle(orbit: Subject, which: str) -> Iterator[str]:
-    """Correction adds scatter of its own, so it can only be rounding that it takes away."""
-    scans = orbit["scan_count"]
-    corrected = np.ma.masked_invalid(orbit["allan_deviation_corrected"])
-    corrected[2 * scans < scans.max(-1, keepdims=True)] = np.ma.masked
-    corrected[orbit["quality_flag"] & Quality.NOT_ROUNDED > 0] = np.ma.masked
-    measured = np.ma.masked_where(np.ma.getmaskarray(corrected), orbit["allan_deviation"])
-    blocks = corrected.count(-1)
-    ratio = ((measured**2).var(-1) / (corrected**2).var(-1)).filled(np.nan)
-    testable = (blocks >= FEWEST_BLOCKS) & (corrected.mean(-1) < _DITHERED).filled(False)
-    p_values = np.where(testable, fdtrc(blocks - 1, blocks - 1, ratio), np.nan)
-    for named, own in _groups(orbit, _significant(p_values) & (ratio > _MOSTLY**2)):
-        before, after = (
-            span((100 * x[own].ptp(-1) / x[own].mean(-1)).tolist(), 2)
-            for x in (measured, corrected)
-        )
+    found, *ranges = rounding_cycle(orbit.values)
+    for named, own in _groups(orbit, found):
+        before, after = (span((100 * x[own]).tolist(), 2) for x in ranges)
         yield (
             f"{named}: the change in measured noise around {which} is mostly rounding. It spans "
             f"{before}\u00a0% as measured, and {after}\u00a0% corrected."
@@ -70,7 +47,7 @@ def _cycle(orbit: Subject, which: str) -> Iterator[str]:
 
 def _radiance(summary: Subject) -> Iterator[str]:
     r, p_values = (summary[f"mission_correlation_corrected{end}"] for end in ("", "_p_value"))
-    real = _significant(p_values) & (np.abs(r) >= _WEAK)
+    real = clear_correlation(r, p_values)
     for sign, trend, hint in (
         (1, "rises", "as shot noise would"),
         (-1, "falls", "which shot noise would not"),
@@ -82,14 +59,10 @@ def _radiance(summary: Subject) -> Iterator[str]:
                 f"({_coefficients(r[own])}, p < {chance:.4f}), {hint}."
             )
 
-    # That a correlation is no longer significant does not show that it is gone: its slope must be.
-    slope, before = summary["mission_slope_corrected"], summary["mission_slope"]
-    freedom = summary["mission_effective_blocks_corrected"] - 2
-    error = np.abs(slope / r) * np.sqrt((1 - r**2) / freedom)
-    gone = (np.abs(before - slope) > 2 * error) & (_MOSTLY * np.abs(slope) < np.abs(before))
     measured = summary["mission_correlation"]
-    apparent = _significant(summary["mission_correlation_p_value"]) & (np.abs(measured) >= _WEAK)
-    for named, own in _groups(summary, apparent & gone & ~real):
+    apparent = clear_correlation(measured, summary["mission_correlation_p_value"])
+    gone = summary["mission_flag"] & FileFlag.CORRELATION_IS_ROUNDING > 0
+    for named, own in _groups(summary, apparent & gone):
         yield (
             f"{named}: the correlation of measured noise with the warm target's radiance "
             f"({_coefficients(measured[own])}) is rounding; corrected, {_coefficients(r[own])}."
@@ -109,7 +82,7 @@ def _between_channels(summary: Subject) -> Iterator[str]:
         ("channel_correlation", "Noise within bursts is"),
         ("scan_channel_correlation", "Changes from scan to scan are"),
     ):
-        r = medians(summary[name])
+        r = nan_median(summary[name])
         pairs = np.argwhere(upper & (np.abs(r) > np.maximum(_STRONG, 6 / np.sqrt(shared))))
         strongest = sorted(pairs.tolist(), key=lambda at: -abs(r[*at]))[:_MOST_PAIRS]
         parts = [

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from calnoise._medians import nan_median
 from calnoise.errors import SettingsError
+from calnoise.instruments import instrument_class
 from calnoise.noise.flags import Quality
 from calnoise.noise.statistics.nedt import IN_KELVIN
 from calnoise.product.mission import mission_of
@@ -21,6 +23,7 @@ VIEWS = ("space", "warm")
 USED = frozenset(name for name in VARIABLES if not name.startswith("regime_other_"))
 """The variables that are read. The others are most of a sounder's summary."""
 NEEDED = ("time_bounds", "channel_name", "view_name", *BLOCK_VARIABLES)
+_ESTIMATORS = {"nedt_corrected": "Corrected", "nedt": "Within bursts", "scan_nedt": "Scan to scan"}
 
 Product: TypeAlias = "xr.Dataset | Subject"
 Channels: TypeAlias = str | int | Iterable[str | int] | None
@@ -44,7 +47,11 @@ class Subject:
         self.steps = len(self["time"])
         self.name = str(mission_of(self.attrs))
         self.headline: str = self.attrs["headline"]
-        self.is_sounder = self.headline == "scan_nedt"
+        self.instrument = instrument_class(self.attrs["instrument"])
+        shown = (self.headline, *self.instrument.other_nedts)
+        self.estimators = {name: _ESTIMATORS[name] for name in shown}
+        if "nedt_corrected" in shown:
+            self.estimators["nedt"] = "As measured"
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.values:
@@ -94,7 +101,7 @@ class Subject:
         own = self.noise_name(name, channel)
         if name == "standard_nedt" and self.attrs.get("product_kind") == "summary":
             # Pooled over a mission it would hold years of drift; the usual figure is a file's.
-            return float(medians(self[own][channel, view][None])[0])
+            return float(nan_median(self[own][channel, view]))
         return float(self.pooled[own][channel, view])
 
     def choose(self, channels: Channels, most: int, thermal_only: bool = True) -> list[int]:
@@ -124,11 +131,6 @@ class Subject:
         if "step_change" in self.values:
             notable |= self["step_change"].any((1, 2))
         return notable | self.flagged(Quality.MIXED_REGIMES).any(-1)
-
-
-def medians(values: Any) -> Any:
-    """Return the median over time of the values that are not NaN."""
-    return np.ma.median(np.ma.masked_invalid(values), -1).filled(np.nan)
 
 
 def subject_of(product: Product) -> Subject:

@@ -54,7 +54,7 @@ def verdict(subject: Subject, channel: int) -> str:
     value, bound = pooled[subject.headline][at], pooled["nedt_upper_bound"][at]
     if np.isnan(specified) or np.isnan(pooled["standard_nedt"][at]):
         return ""
-    if not subject.is_sounder:
+    if subject.headline == "nedt_corrected":
         margin = 2 * pooled["u_nedt_corrected"][at]
         if bound <= specified and pooled["allan_deviation"][at] > 0:
             return MEETS
@@ -68,11 +68,7 @@ def verdict(subject: Subject, channel: int) -> str:
 
 
 def _estimators(subject: Subject) -> dict[str, str]:
-    if subject.is_sounder:
-        names = {"scan_nedt": "Scan to scan", "nedt": "Within bursts"}
-    else:
-        names = {"nedt_corrected": "Corrected", "nedt": "As measured", "scan_nedt": "Scan to scan"}
-    return names | {"standard_nedt": "Standard deviation"}
+    return subject.estimators | {"standard_nedt": "Standard deviation"}
 
 
 def _figure(subject: Subject, name: str, channel: int, view: int, short: bool = False) -> str:

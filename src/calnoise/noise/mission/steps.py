@@ -1,10 +1,9 @@
 """Find where noise changes from one level to another and stays there."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from calnoise._medians import MAD_TO_SIGMA, window_median
+from calnoise.kernels.types import Floats
 
 WINDOW = 14
 """Orbits on each side of a step: one day, so that a daily cycle cancels."""
@@ -15,7 +14,6 @@ SMALLEST = 0.03
 THRESHOLD = 5.5
 """Standard errors."""
 
-_MAD = 1.4826  # The standard deviation of Gaussian noise over its median absolute deviation.
 _MEDIAN_ERROR = 1.2533  # The standard error of a median over that of a mean.
 _SHARPER = 0.75
 
@@ -31,7 +29,7 @@ def find_steps(noise: Floats) -> Floats:
     if len(known) < 2 * FEWEST:
         return ratios
     level = np.log(noise[known])
-    jump = _medians(level[::-1])[::-1] - _medians(level)
+    jump = window_median(level[1:], 0, WINDOW - 1) - window_median(level[:-1], WINDOW - 1, 0)
     before = np.minimum(np.arange(1, len(level)), WINDOW)
     spread = np.sqrt(1 / before + 1 / before[::-1])
     score = np.abs(jump) / spread / _scale(level, jump / spread)
@@ -54,15 +52,6 @@ def find_steps(noise: Floats) -> Floats:
         if abs(change) >= SMALLEST:
             ratios[known[at]] = np.exp(change)
     return ratios
-
-
-def _medians(level: Floats) -> Floats:
-    """Return the median of the window that ends at each value but the last."""
-    padded = np.concatenate([np.full(WINDOW - 1, np.inf), level[:-1]])
-    ordered = np.sort(sliding_window_view(padded, WINDOW))
-    rows = np.arange(len(ordered))
-    size = np.minimum(rows + 1, WINDOW)
-    return (ordered[rows, (size - 1) // 2] + ordered[rows, size // 2]) / 2
 
 
 def _scale(level: Floats, jumps: Floats) -> float:
@@ -96,4 +85,4 @@ def _misfit(values: Floats, most: float) -> float:
 
 
 def _deviation(values: Floats) -> float:
-    return float(_MAD * np.median(np.abs(values - np.median(values))))
+    return float(MAD_TO_SIGMA * np.median(np.abs(values - np.median(values))))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from calnoise._medians import MAD_TO_SIGMA, nan_median
 from calnoise.kernels.level_track import bin_means, running_median
 from calnoise.kernels.types import Bools, Floats
 from calnoise.noise.prepare.timeline import Timeline
@@ -42,18 +43,18 @@ def find_intrusions(
     kelvin = temperature[:, (edges[:-1] + edges[1:]) // 2]
 
     contrast = level[:, 1] - level[:, 0]
-    usual = _median(contrast)
+    usual = nan_median(contrast)[:, None]
     sign = np.where(usual < 0, -1.0, 1.0)
     # What the thermometers see of the warm target's changes is no intrusion.
     radiance = radiance_of(kelvin)
-    scale = _median(radiance) / radiance
-    warm = np.where(np.isnan(_median(scale)), contrast, contrast * scale)
+    scale = nan_median(radiance)[:, None] / radiance
+    warm = np.where(np.isnan(scale).all(-1, keepdims=True), contrast, contrast * scale)
     tracks = np.stack([level[:, 0], warm], 1) * sign[:, None]
 
     flat = tracks.reshape(2 * channels, -1)
     baseline = running_median(flat, bins[edges[:-1]], _HALF_WINDOW).reshape(tracks.shape)
     swing = np.fmax.reduce(baseline, -1) - np.fmin.reduce(baseline, -1)
-    scatter = 1.48 / np.sqrt(6) * _median(np.abs(np.diff(tracks, 2)))
+    scatter = MAD_TO_SIGMA / np.sqrt(6) * nan_median(np.abs(np.diff(tracks, 2)))[..., None]
     floor = np.fmax(np.fmax(width, _OF_SWING * swing), _OF_CONTRAST * np.abs(usual))
     error[:, 1] = np.hypot(error[:, 0], error[:, 1])
     limit = np.fmax(floor[..., None], _SIGMAS * np.fmax(scatter, error))
@@ -61,9 +62,3 @@ def find_intrusions(
     # A dip in the space view widens the contrast too, but that is not the warm target's doing.
     found[:, 1] &= baseline[:, 0] - tracks[:, 0] < (tracks - baseline)[:, 1] / 2
     return np.repeat(found, np.diff(edges), -1)
-
-
-def _median(values: Floats) -> Floats:
-    """Return the median along the last axis, which is kept, of the values that are not NaN."""
-    middle = (~np.isnan(values)).sum(-1, keepdims=True) // 2
-    return np.take_along_axis(np.sort(values), middle, -1)

@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from calnoise._medians import window_median
 from calnoise.instruments.atms import CHANNELS, LOAD_CHANNELS, prt_temperature
 from calnoise.instruments.base import Floats
-from calnoise.instruments.sounder import load_temperature, running_median
+from calnoise.instruments.sounder import load_temperature
 from calnoise.readers.atms import layout
 from calnoise.readers.atms.ccsds import Integers, Packets
 from calnoise.readers.atms.scans import PERIOD
@@ -28,7 +29,7 @@ def warm_temperature(
     time, readings = found[layout.THERMOMETERS]
     constants = found[layout.CALIBRATION][1]
     health_time, health = found[layout.HEALTH]
-    zero = running_median(health["zero"].astype(float))[_nearest(health_time, time), None]
+    zero = window_median(health["zero"].astype(float), 3, 3)[_nearest(health_time, time), None]
     # Aim just short of the middle: a reading stamped with a scan's start then belongs to that scan.
     middle = scan_time + int(PERIOD - layout.SAMPLE_MICROSECONDS) // 2
 

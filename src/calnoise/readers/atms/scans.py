@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from calnoise._medians import nan_median
 from calnoise.instruments.atms import CHANNELS, SCAN_PERIOD
-from calnoise.instruments.sounder import nan_median
 from calnoise.readers.atms import layout
 from calnoise.readers.atms.ccsds import Integers, Packets
 
@@ -132,7 +132,7 @@ def _check_layout(packets: Packets, table: Integers, diagnostic: bool) -> float:
         nan_median(np.where(pairs, steps, np.nan).T)
         for steps in (np.diff(packets.time[table]), _turn(angle[:, 1:], angle[:, :-1]))
     )
-    step = float(nan_median(pause[None])[0])
+    step = float(nan_median(pause))
     slews = (np.flatnonzero((pause > 1.5 * step) | (np.abs(turn) > _SLEW)) + 1).tolist()
     if set(slews) - set(_BURSTS) or (diagnostic and len(slews) < len(_BURSTS)):
         where = f"after {', '.join(map(str, slews[:6]))} packets" if slews else "nowhere"

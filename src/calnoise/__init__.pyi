@@ -1,0 +1,30 @@
+from ._version import __version__
+from .archive import extract, process, summarise
+from .bursts import make_bursts
+from .config import Config
+from .errors import CalnoiseError, CalnoiseWarning, InputError, OutputError, SettingsError
+from .montecarlo import draw_noise
+from .product import characterise, open_product, pool, write_product
+from .readers import open_bursts
+from .series import stability
+
+__all__ = [
+    "CalnoiseError",
+    "CalnoiseWarning",
+    "Config",
+    "InputError",
+    "OutputError",
+    "SettingsError",
+    "__version__",
+    "characterise",
+    "draw_noise",
+    "extract",
+    "make_bursts",
+    "open_bursts",
+    "open_product",
+    "pool",
+    "process",
+    "stability",
+    "summarise",
+    "write_product",
+]

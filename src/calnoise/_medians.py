@@ -1,0 +1,23 @@
+"""Medians of data with gaps. ``np.nanmedian`` is slow on short rows, and warns on empty ones."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+_Floats = NDArray[np.float64]
+
+MAD_TO_SIGMA = 1.4826
+"""The standard deviation of Gaussian noise over its median absolute deviation."""
+
+
+def nan_median(values: _Floats) -> _Floats:
+    """Return the median along the last axis of the values that are not NaN; NaN if none is."""
+    count = (~np.isnan(values)).sum(-1, keepdims=True)
+    middle = np.concatenate([(count - 1) // 2, count // 2], -1)
+    return np.take_along_axis(np.sort(values), middle, -1).mean(-1)
+
+
+def window_median(values: _Floats, before: int, after: int) -> _Floats:
+    """Return the median of each value of a series with so many neighbours before and after it."""
+    padded = np.pad(values, (before, after), constant_values=np.nan)
+    return nan_median(sliding_window_view(padded, before + 1 + after))

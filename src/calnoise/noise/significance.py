@@ -1,0 +1,47 @@
+"""Which of a product's apparent patterns are more than chance.
+
+A mission has up to 44 series, so two would pass p < 0.05 by chance. Each kind of test therefore
+shares one 5 % among all the series that it is made on (Bonferroni).
+"""
+
+import numpy as np
+from scipy.special import fdtrc
+
+from calnoise.kernels.types import Bools, Floats
+from calnoise.noise.axes import Values
+from calnoise.noise.flags import Quality
+from calnoise.noise.orbit.correlation import FEWEST_BLOCKS, SIGNIFICANT
+
+_DITHERED = 0.5  # Counts of noise, from which rounding adds the same at any level.
+_MOSTLY = 2.0  # Correction must cut the spread between blocks by this factor.
+_WEAK = 0.1  # A mission has so many blocks that even a trace of the method's error is significant.
+
+
+def significant(p_values: Floats) -> Bools:
+    """Say which of a family of tests pass; NaN stands for a test that was not made."""
+    return p_values * np.isfinite(p_values).sum() < SIGNIFICANT
+
+
+def clear_correlation(r: Floats, p_values: Floats) -> Bools:
+    """Say which of a family of correlations are both significant and large enough to matter."""
+    return significant(p_values) & (np.abs(r) >= _WEAK)
+
+
+def rounding_cycle(blocks: Values) -> tuple[Bools, Floats, Floats]:
+    """Say by channel and view whether the change of noise around an orbit is mostly rounding.
+
+    An F test compares the scatter of the blocks' variances before and after correction. Correction
+    adds scatter of its own, so it can only be rounding that it takes away. The range of the noise
+    over its mean is returned too, as measured and corrected.
+    """
+    scans = blocks["scan_count"]
+    corrected = np.ma.masked_invalid(blocks["allan_deviation_corrected"])
+    corrected[2 * scans < scans.max(-1, keepdims=True)] = np.ma.masked
+    corrected[blocks["quality_flag"] & Quality.NOT_ROUNDED > 0] = np.ma.masked
+    measured = np.ma.masked_where(np.ma.getmaskarray(corrected), blocks["allan_deviation"])
+    count = corrected.count(-1)
+    ratio = ((measured**2).var(-1) / (corrected**2).var(-1)).filled(np.nan)
+    testable = (count >= FEWEST_BLOCKS) & (corrected.mean(-1) < _DITHERED).filled(False)
+    p_values = np.where(testable, fdtrc(count - 1, count - 1, ratio), np.nan)
+    before, after = ((x.ptp(-1) / x.mean(-1)).filled(np.nan) for x in (measured, corrected))
+    return significant(p_values) & (ratio > _MOSTLY**2), before, after
