@@ -7,21 +7,15 @@ import numpy as np
 
 from calnoise.config import Screening
 from calnoise.instruments import Instrument
-from calnoise.kernels import screening, sums
-from calnoise.kernels.types import Bools, Codes, Floats, Ints
+from calnoise.kernels import sums
+from calnoise.kernels.types import Bools, Floats, Ints
 from calnoise.noise.axes import SCAN_M, Values, lag_count
 from calnoise.noise.flags import CAUSES, Quality
 from calnoise.noise.prepare.pieces import Piece
-from calnoise.noise.prepare.screen import screen, shared_spikes
+from calnoise.noise.prepare.screen import screen_piece
 from calnoise.noise.statistics.digitisation import MIN_SCANS, correct_block
 from calnoise.noise.statistics.pairs import run_weights
 
-_CAUSE_OF = {
-    screening.FLAGGED: "flagged",
-    screening.INCOMPLETE: "incomplete",
-    screening.FILL: "fill",
-    screening.BIT_ERROR: "bit_error",
-}
 _FROM_CORRECTION = {
     "level": "level",
     "burst_pattern": "pattern",
@@ -74,23 +68,20 @@ def measure(
         np.full((4, channels, len(views), scans), np.nan),
         np.zeros((2, channels, len(views), channels)),
     )
-    marks = np.zeros((channels, len(piece.follows)), np.int64)
-    if burst_flags is not None:
-        marks[:] = np.nan_to_num(burst_flags[:, piece.rows])
-    edges = piece.edges + piece.own.start
+    screened = screen_piece(views, burst_flags, piece, instrument, settings)
+    result.blocks["screened_count"] = screened.screened_count
+    result.blocks["quality_flag"][screened.absent] |= Quality.NOT_MEASURED.value
     differences = np.empty((channels, samples - 1, scans), np.float32)
     counts = np.empty((len(piece.follows), samples))
     for view, all_counts in enumerate(views):
-        spikes = shared_spikes(all_counts, piece.rows, marks, view, instrument, settings)
         for channel in range(channels):
             counts[:] = all_counts[channel, piece.rows]
-            status, facts = screen(counts, marks[channel], view, limits, settings)
-            if spikes is not None:
-                status[spikes[channel]] = screening.GOOD
-            screening.mark_foreign_constants(facts, status, edges, settings.floor, settings.factor)
+            good, facts = screened.good[channel, view], screened.facts[channel, view]
             out = {name: values[channel, view] for name, values in result.blocks.items()}
-            _count(status[piece.own], piece.edges, out)
-            good = status == screening.GOOD
+            out["scan_count"][:] = np.diff(
+                np.flatnonzero(good[piece.own]).searchsorted(piece.edges)
+            )
+            out["quality_flag"][out["scan_count"] < MIN_SCANS] |= Quality.TOO_FEW_SCANS.value
             if good[piece.own].any():
                 kept = result.scans[:, channel, view]
                 _measure_series(counts, facts, good, piece, limits, out, kept, differences[channel])
@@ -160,16 +151,6 @@ def _empty_blocks(channels: int, samples: int, piece: Piece) -> Values:
         name: np.full((channels, 2, *shape, blocks), 0 if name in whole else np.nan)
         for name, shape in (whole | real).items()
     }
-
-
-def _count(status: Codes, edges: Ints, out: Values) -> None:
-    tally = screening.tally(status, edges)
-    out["scan_count"][:] = tally[screening.GOOD]
-    for code, cause in _CAUSE_OF.items():
-        out["screened_count"][CAUSES.index(cause)] = tally[code]
-    absent = tally[screening.ABSENT]
-    out["quality_flag"][(absent > 0) & (absent == tally.sum(0))] |= Quality.NOT_MEASURED.value
-    out["quality_flag"][tally[screening.GOOD] < MIN_SCANS] |= Quality.TOO_FEW_SCANS.value
 
 
 def _as_measured(
