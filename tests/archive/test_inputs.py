@@ -19,7 +19,7 @@ from support.archives import (
 )
 
 from calnoise import make_bursts
-from calnoise.archive.inputs import find_inputs
+from calnoise.inputs.finding import find
 from calnoise.product.burst_file import write_bursts
 from calnoise.simulate import write_avhrr
 
@@ -155,9 +155,9 @@ def test_a_platform_name_cannot_leave_the_output_folder(tmp_path, out):
     assert "counts" in result.stdout
 
 
-def test_patterns_lists_and_links(archive, tmp_path, monkeypatch):
+def test_patterns_lists_and_links(archive, monkeypatch):
     def found(*given):
-        return [item.real_path for item in find_inputs(list(map(str, given)), tmp_path / "out")]
+        return [item.real_path for item in find(list(map(str, given)))]
 
     both = found(archive)
     assert len(both) == 2

@@ -1,5 +1,4 @@
 import pickle
-from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -105,15 +104,6 @@ def test_one_bad_granule_costs_only_itself(tmp_path):
         path.unlink()
     with pytest.raises(InputError, match="none of its files can be read"):
         read_orbit(orbit, CONFIG)
-
-
-@pytest.mark.parametrize("granules_a_file", [1, 3])
-def test_the_second_read_needs_no_container(tmp_path, monkeypatch, granules_a_file):
-    paths = write_rdr(simulate_atms(60, lost=0.01), tmp_path, granules_a_file)
-    (orbit,) = plan_orbits(survey(path, CONFIG) for path in paths)
-    expected = read_orbit(replace(orbit, extents={}), CONFIG)
-    monkeypatch.delattr(granules, "_read")
-    xr.testing.assert_identical(read_orbit(orbit, CONFIG), expected)
 
 
 @pytest.mark.parametrize("compress", [False, True])

@@ -36,6 +36,20 @@ def test_a_pattern_or_a_list_gives_the_same_and_each_file_once(folder):
     assert open_bursts([folder / "a.l1b", folder, folder / "deeper/../z.l1b"]).identical(whole)
 
 
+def test_a_linked_folder_is_followed(folder, tmp_path_factory):
+    links = tmp_path_factory.mktemp("links")
+    (links / "orbits").symlink_to(folder)
+    (links / "circle").symlink_to(links)
+    assert open_bursts(links).identical(open_bursts(folder))
+
+
+def test_a_list_file_names_inputs(folder):
+    (folder / "list.txt").write_text("# Two of the three\na.l1b\ndeeper\n")
+    listed = open_bursts(f"@{folder}/list.txt")
+    assert listed.sizes["scan"] == 80
+    assert listed.identical(open_bursts([folder / "a.l1b", folder / "deeper/m.l1b"]))
+
+
 @pytest.mark.parametrize(
     ("chunks", "sizes"), [(50, (50, 50, 20)), ({"scan": -1}, (120,)), ("auto", (40, 40, 40))]
 )

@@ -95,11 +95,10 @@ def test_the_walk_of_a_real_rdr_matches_its_trackers(real_data, collection):
     path = next((real_data / "microwave").glob("RNSCA-RONPS*"))
     granules, faults = read_granules(Source(path), collection)
     assert (len(granules), faults) == (1 if "OMPS" in collection else 5, [])
-    for number, (header, storage, offset) in enumerate(granules):
+    for number, (header, storage) in enumerate(granules):
         with h5py.File(path) as file:
             raw = file[f"All_Data/{collection}_All/RawApplicationPackets_{number}"][()].tobytes()
             told = dict(file[f"Data_Products/{collection}/{collection}_Gran_{number}"].attrs)
-        assert path.read_bytes()[offset:][: len(storage)] == storage.tobytes()
         first, last = np.frombuffer(raw, ">u4", 2, 44).tolist()
         trackers = np.frombuffer(raw[first:last], ">i8,>i4,>i4,>i4,>i4")
         trackers = np.sort(trackers[trackers["f3"] >= 0], order="f3")

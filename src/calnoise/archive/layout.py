@@ -20,6 +20,9 @@ STATE = ".calnoise"
 Stamp = list[int]
 
 _PACKING = re.compile(r"(\.bursts\.nc)?(\.gz|\.bz2)?$", re.IGNORECASE)
+_OWN_NAME = re.compile(
+    r".*\.(noise|summary)\.nc|files(\.\w+\.\d+-of-\d+)?\.csv|report\.html", re.DOTALL
+)
 _LONGEST_NAME = 200  # bytes; file systems allow 255
 
 
@@ -43,6 +46,11 @@ def input_name(file_name: str) -> str:
     name = _PACKING.sub("", file_name, count=1) or file_name
     name = "".join(c if c.isprintable() else "_" for c in name)
     return name.encode()[:_LONGEST_NAME].decode(errors="ignore")
+
+
+def is_own(name: str, extracting: bool) -> bool:
+    """Return whether a run gives this name to something that it writes."""
+    return bool(_OWN_NAME.fullmatch(name)) or (extracting and name.endswith(BURSTS))
 
 
 def safe_name(label: str) -> str:

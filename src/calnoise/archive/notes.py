@@ -29,10 +29,13 @@ class Note:
     """Tells the same data in another place from other data under the same name."""
     span: list[Any] = field(default_factory=list)
     """A granule's platform and times."""
+    joiner: str = ""
+    """The module that joins it with other granules."""
 
     def answers(self, key: str) -> bool:
         """Return whether it is about the input as it is now. A failure is always tried again."""
-        return self.key == key and self.outcome not in ("failed", "unsafe")
+        whole = self.outcome != "granule" or bool(self.joiner)  # Version 1 noted no joiner.
+        return self.key == key and whole and self.outcome not in ("failed", "unsafe")
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,14 @@
 """`process`, `extract` and `summarise`: what the commands of those names do."""
 
 import logging
+import os
+import re
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from calnoise.archive import layout, lists, summaries
-from calnoise.archive.inputs import PathsLike, as_list, find_inputs, parse_shard
 from calnoise.archive.lists import FileStatus
 from calnoise.archive.notes import Notes
 from calnoise.archive.overview import Overview
@@ -16,6 +17,7 @@ from calnoise.archive.tasks import Context
 from calnoise.archive.work import Progress, Work
 from calnoise.config import Config, ConfigLike, load_config
 from calnoise.errors import CalnoiseError, SettingsError
+from calnoise.inputs.finding import Input, PathsLike, as_list, find
 
 _log = logging.getLogger("calnoise")
 
@@ -119,8 +121,8 @@ def process(
     """
     flags = {"block_scans": block_scans, "platform": platform, "year": year, "report": report}
     settings, client = _settings(config, workers, scheduler, overwrite=overwrite, **flags)
-    folder, part, given = _folder(output), parse_shard(shard), as_list(inputs)
-    found = find_inputs(given, folder)
+    folder, part, given = _folder(output), _shard(shard), as_list(inputs)
+    found = _find(given, folder)
     layout.prepare(folder)
     layout.sweep(folder)  # On a full disk, this may be what makes room.
     try:
@@ -156,8 +158,8 @@ def extract(
     """Write the bursts of each orbit as ``<name>.bursts.nc``. Arguments are as for `process`."""
     flags = {"overwrite": overwrite, "platform": platform, "year": year}
     settings, client = _settings(config, workers, scheduler, **flags)
-    folder, part = _folder(output), parse_shard(shard)
-    found = find_inputs(as_list(inputs), folder, extracting=True)
+    folder, part = _folder(output), _shard(shard)
+    found = _find(as_list(inputs), folder, extracting=True)
     layout.prepare(folder)
     try:
         with Runner(settings, client) as runner:
@@ -218,6 +220,32 @@ def _settings(
 
 def _folder(path: str | PathLike[str]) -> Path:
     return Path(path).expanduser().absolute()
+
+
+def _shard(shard: str | tuple[int, int] | None) -> tuple[int, int] | None:
+    """Return the index and the number of shards, from a pair or from ``I/N``."""
+    if shard is None:
+        return None
+    text = shard if isinstance(shard, str) else "/".join(map(str, shard))
+    match = re.fullmatch(r"\s*([0-9]{1,9})/([0-9]{1,9})\s*", text)
+    if not match or int(match[1]) >= int(match[2]):
+        raise SettingsError(f"the shard must be I/N with I from 0 to N-1, not {shard!r}")
+    return int(match[1]), int(match[2])
+
+
+def _find(given: list[str], output: Path, extracting: bool = False) -> list[Input]:
+    """Find the inputs, less what a run writes, so that all shards find the same."""
+    inside = f"{output.resolve()}{os.sep}"
+
+    def is_output(item: Input) -> bool:
+        return item.real_path.startswith(inside) and layout.is_own(Path(item.path).name, extracting)
+
+    inputs = find(given, pass_over=is_output)
+    if all(item.problem for item in inputs):
+        causes = [f"{item.path}: {item.problem}" for item in inputs[:3]]
+        detail = "; ".join(causes) or f"no files in {', '.join(given[:3]) or 'an empty list'}"
+        raise SettingsError(f"no input found: {layout.printable(detail)}")
+    return inputs
 
 
 def _require_data(rows: list[FileStatus]) -> None:

@@ -14,7 +14,7 @@ from calnoise.errors import CalnoiseError, InputError, OutputError, SettingsErro
 if TYPE_CHECKING:
     import xarray as xr
 
-    from calnoise.readers.atms.granules import Orbit
+    from calnoise.readers.granules import Orbit
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Job:
     key: str
     clashes: bool = False
     orbit: "Orbit | None" = None
+    joiner: str = ""
     foreign: bool = False
     """It belongs to another shard, and matters only if it is a granule."""
 
@@ -67,16 +68,17 @@ def run_job(context: Context, job: Job) -> Note:
 
 
 def _attempt(context: Context, job: Job, note: Note) -> Note:
-    from calnoise.archive.orbits import pack_span
-    from calnoise.readers import identify, read_bursts
-    from calnoise.readers.atms import granules
+    from calnoise.readers.registry import identify, module, read_bursts
 
     if job.orbit:
-        return _write(context, job, note, granules.read_orbit(job.orbit, context.config))
+        return _write(context, job, note, module(job.joiner).read_orbit(job.orbit, context.config))
     identity = identify(job.path, context.config)
     if identity.kind == "granule":
-        span = granules.survey(job.path, context.config)
-        return replace(note, outcome="granule", span=pack_span(span))
+        span = module(identity.joiner).survey(job.path, context.config)
+        times = [span.platform, str(span.start), str(span.end), span.stretches]
+        return replace(
+            note, outcome="granule", span=[] if span.empty else times, joiner=identity.joiner
+        )
     if identity.kind in ("product", "other") or job.foreign:
         return replace(note, outcome="no_data", reason=identity.reason)
     if identity.kind == "unusable":
@@ -127,11 +129,11 @@ def warm_up() -> None:
     from importlib import import_module
 
     from calnoise.product import analyse, pool_record
-    from calnoise.readers.registry import FORMATS
+    from calnoise.readers.registry import FORMATS, module
     from calnoise.simulate import simulate_avhrr
 
-    for module in ("atms.granules", *FORMATS):
-        import_module(f"calnoise.readers.{module}")
-    for module in ("netCDF4", "calnoise.archive.digests", "calnoise.product.burst_file"):
-        import_module(module)
+    for name in FORMATS:
+        module(name)
+    for name in ("netCDF4", "calnoise.archive.digests", "calnoise.product.burst_file"):
+        import_module(name)
     pool_record(analyse(simulate_avhrr(scans=1200).bursts, Config()))

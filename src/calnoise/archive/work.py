@@ -1,6 +1,7 @@
 """Bring every input of a run up to date, and account for each."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -9,11 +10,11 @@ from pathlib import Path
 
 from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.archive import layout
-from calnoise.archive.inputs import Input
 from calnoise.archive.lists import FileStatus, combine
 from calnoise.archive.notes import Note
 from calnoise.archive.runner import Runner
 from calnoise.archive.tasks import Context, Job, run_job
+from calnoise.inputs.finding import Input
 
 Progress = Callable[[str, int, int], None]
 
@@ -30,6 +31,7 @@ class Work:
         self._context = context
         self._runner = runner
         self._progress = progress or (lambda *_: None)
+        self._clashing: set[str] = set()
         config = context.config
         if context.notes.suffix == layout.BURSTS:
             self._recipe = layout.fingerprint(config.platform, config.year, __version__)
@@ -39,6 +41,8 @@ class Work:
     def run(self, inputs: list[Input], shard: tuple[int, int] | None) -> list[FileStatus]:
         """Do what is not yet done, and return a row for each input."""
         index, shards = shard or (0, 1)
+        uses = Counter(layout.input_name(Path(item.path).name).casefold() for item in inputs)
+        self._clashing = {name for name, count in uses.items() if count > 1}
         own = {item.path: item for item in inputs[index::shards]}
         rows = [self._report(i.path, "failed", i.problem) for i in own.values() if i.problem]
         for item in own.values():
@@ -71,7 +75,7 @@ class Work:
         used = {path for _, paths in planned for path in paths}
         for path in sorted(granules.keys() & own.keys() - used):
             cause = "no whole scan" if granules[path].span else "no packets"
-            yield FileStatus(path, "skipped", f"is an ATMS file with {cause}")
+            yield FileStatus(path, "skipped", f"is a granule with {cause}")
         members = {job.input_id: paths for job, paths in planned}
         jobs = [job for job, paths in planned if paths[0] in own]
         for job, note, fresh in self._settle("Joined orbits", jobs):
@@ -83,7 +87,9 @@ class Work:
 
     def _job(self, item: Input) -> Job:
         key = layout.fingerprint(item.size, item.modified, self._recipe)
-        return Job(layout.fingerprint(item.real_path), item.path, item.name, key, item.clashes)
+        name = layout.input_name(Path(item.path).name)
+        clashes = name.casefold() in self._clashing
+        return Job(layout.fingerprint(item.real_path), item.path, name, key, clashes)
 
     def _settle(self, stage: str, jobs: list[Job]) -> Iterator[tuple[Job, Note, bool]]:
         """Yield each job with its note, and whether it had to be done."""

@@ -26,7 +26,8 @@ FORMATS = (
 """The modules of this package that are asked in turn; those with the surest signature come first.
 
 Each has ``recognise(source) -> Identity | None`` and, if it ever answers ``orbit`` or ``granule``,
-``read(source, config) -> xarray.Dataset``.
+``read(source, config) -> xarray.Dataset``. A reader of granules also has ``JOINER``, which
+`calnoise.readers.granules` describes.
 """
 
 
@@ -68,11 +69,16 @@ def describe_source(bursts: xr.Dataset) -> str:
     return f"{origin}{attrs['platform']} {attrs['instrument']} calibration counts"
 
 
+def module(name: str) -> ModuleType:
+    """Return a reader or a joiner, by its name within this package."""
+    return import_module(f"{__package__}.{name}")
+
+
 def _recognise(source: Source) -> tuple[Identity, ModuleType]:
     for name in FORMATS:
-        reader = import_module(f"{__package__}.{name}")
+        reader = module(name)
         if identity := reader.recognise(source):
-            return identity, reader
+            return identity._replace(joiner=getattr(reader, "JOINER", "")), reader
     return refusals.last_resort(source), refusals
 
 

@@ -12,7 +12,6 @@ from calnoise.errors import InputError
 from calnoise.instruments.atms import CHANNELS, SCAN_PERIOD
 from calnoise.readers.atms import layout
 from calnoise.readers.atms.ccsds import Bytes, Packets, find_packets, to_utc, wanted_lengths
-from calnoise.readers.atms.extents import Extents
 from calnoise.readers.atms.loads import warm_temperature
 from calnoise.readers.atms.scans import PERIOD, LayoutError, find_scans
 
@@ -26,8 +25,6 @@ class Telemetry(NamedTuple):
     platform: str
     packets: Packets
     faults: list[str]
-    extents: Extents | None = None
-    """Where the packets lie, if they have no fault and can be read without the container."""
 
 
 def find_atms_packets(data: Bytes) -> tuple[Packets, list[str]]:
@@ -45,7 +42,7 @@ def decode(
 
     Packets outside it complete and confirm the scans at its edges. Errors name ``name``.
     """
-    platform, packets, faults, _ = telemetry
+    platform, packets, faults = telemetry
     start, end = window
     try:
         scans = find_scans(packets)

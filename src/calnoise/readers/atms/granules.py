@@ -5,8 +5,7 @@ reads one division. Only packet times count, so the plan is the same for any ord
 and for any way of cutting the same packets into files.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
@@ -21,9 +20,9 @@ from calnoise.inputs.source import Source
 from calnoise.instruments.atms import ORBIT_PERIOD
 from calnoise.readers.atms import layout, pds, rdr
 from calnoise.readers.atms.ccsds import Integers, join_packets, to_iet, to_utc
-from calnoise.readers.atms.decoding import Telemetry, decode, find_atms_packets
-from calnoise.readers.atms.extents import Extents, read_extents
+from calnoise.readers.atms.decoding import Telemetry, decode
 from calnoise.readers.atms.scans import PERIOD, REACH
+from calnoise.readers.granules import Orbit, Span
 from calnoise.readers.registry import describe_source
 
 # Microseconds.
@@ -35,44 +34,10 @@ _MARGIN = (2 * REACH + 1) * _SCAN  # All that can bear on a scan at an orbit's e
 _CROWD = 8  # Packets within one scan period that make a time credible.
 
 
-@dataclass(frozen=True)
-class Span:
-    """The time that one file covers, in UTC. An empty granule has NaT for both ends."""
-
-    path: Path
-    platform: str
-    start: np.datetime64
-    end: np.datetime64
-    stretches: tuple[tuple[int, int], ...] = ()
-    """IET of the first and last science packet of each part of the file without a long gap."""
-    extents: Extents | None = field(default=None, compare=False, repr=False)
-    """Makes the second read quicker, and changes no result."""
-
-    @property
-    def empty(self) -> bool:
-        """Whether the file holds no packets. It is then in no orbit, and is no failure."""
-        return bool(np.isnat(self.start))
-
-
-@dataclass(frozen=True)
-class Orbit:
-    """The scans of one product: those that start from ``start`` up to, but not at, ``end``.
-
-    A file near either end is among the ``paths`` of both neighbours.
-    """
-
-    name: str
-    platform: str
-    paths: tuple[Path, ...]
-    start: np.datetime64
-    end: np.datetime64
-    extents: Mapping[Path, Extents] = field(default_factory=dict, compare=False, repr=False)
-
-
 def survey(path: str | PathLike[str], config: Config) -> Span:
     """Return the platform and times of an RDR or level-0 file, or raise `InputError`."""
     path = Path(path)
-    platform, packets, _, extents = _read(path, config)[1]
+    platform, packets, _ = _read(path, config)[1]
     if not len(packets):
         return Span(path, platform, np.datetime64("NaT", "us"), np.datetime64("NaT", "us"))
     science = (packets.apid == layout.SCIENCE) | (packets.apid == layout.DIAGNOSTIC)
@@ -82,7 +47,7 @@ def survey(path: str | PathLike[str], config: Config) -> Span:
     else:  # Housekeeping alone makes no orbit, but serves those that it overlaps.
         ends = [packets.time.min(), packets.time.max()]
     start, end = to_utc(np.array(ends))
-    return Span(path, platform, start, end, stretches, extents)
+    return Span(path, platform, start, end, stretches)
 
 
 def _stretches(time: Integers) -> tuple[tuple[int, int], ...]:
@@ -116,10 +81,9 @@ def plan_orbits(spans: Iterable[Span]) -> list[Orbit]:
                 low, high = to_utc(np.array([start - _MARGIN - _SCAN, end + _MARGIN + _SCAN]))
                 near = [own[i] for i in np.flatnonzero((ends >= low) & (starts <= high))]
                 paths = tuple(span.path for span in near)
-                extents = {span.path: span.extents for span in near if span.extents}
                 stamp, since, until = to_utc(np.array([max(start, first), start, end]))
                 name = f"{platform}_ATMS_{stamp.item():%Y%m%dT%H%M%S}"
-                orbits.append(Orbit(name, platform, paths, since, until, extents))
+                orbits.append(Orbit(name, platform, paths, since, until))
     return orbits
 
 
@@ -143,13 +107,9 @@ def read_orbit(orbit: Orbit, config: Config) -> xr.Dataset:
     """Return the bursts of one orbit. A file that fails is left out, and named in ``faults``."""
     start, end = to_iet(orbit.start), to_iet(orbit.end)
     parts, faults, formats = [], [], set()
-    stream, done = read_extents({p: orbit.extents[p] for p in orbit.paths if p in orbit.extents})
-    if done:
-        formats.add(rdr.FORMAT)
-        parts.append(find_atms_packets(stream)[0])
-    for path in (path for path in orbit.paths if path not in done):
+    for path in orbit.paths:
         try:
-            name, (_, packets, notes, _) = _read(path, config)
+            name, (_, packets, notes) = _read(path, config)
         except InputError as error:
             notes = [f"left out: {error.reason}"]
         else:

@@ -13,6 +13,7 @@ from calnoise.readers.atms.decoding import Telemetry, decode, find_atms_packets
 from calnoise.readers.identity import Identity
 
 FORMAT = "ATMS level-0 packets"
+JOINER = "atms.granules"
 
 
 def _header(apid: int) -> bytes:

@@ -6,13 +6,12 @@ An orbit is 190 small files, so this uses h5py's low-level calls, which cost a t
 import io
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from isal.isal_zlib import crc32
 
 from calnoise.config import Config
 from calnoise.errors import InputError
@@ -21,10 +20,10 @@ from calnoise.instruments.atms import PLATFORMS, platform_in
 from calnoise.readers.atms import layout
 from calnoise.readers.atms.ccsds import Bytes
 from calnoise.readers.atms.decoding import Telemetry, decode, find_atms_packets
-from calnoise.readers.atms.extents import Extents
 from calnoise.readers.identity import Identity
 
 FORMAT = "ATMS science RDR"
+JOINER = "atms.granules"
 
 _ORDER = "order the ATMS science RDR (RATMS files) from NOAA CLASS, or NASA's level-0 packets"
 _DERIVED = {
@@ -39,11 +38,10 @@ _HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError, Overflow
 
 
 class Granule(NamedTuple):
-    """A granule's header and packets, and their offset in the file if they are stored plainly."""
+    """A granule's header and packets."""
 
     header: np.void
     storage: Bytes
-    offset: int | None
 
 
 def recognise(source: Source) -> Identity | None:
@@ -112,10 +110,7 @@ def read_telemetry(source: Source, config: Config) -> Telemetry:
             f"names the unknown satellite {min(satellites).decode('latin-1')!r}; "
             f"give --platform with one of {', '.join(PLATFORMS)}"
         )
-    pieces = tuple((at, len(storage)) for _, storage, at in granules if at is not None)
-    if faults or damage or source.compression or len(pieces) < len(granules):
-        return Telemetry(platform, packets, faults + damage)
-    return Telemetry(platform, packets, [], Extents(pieces, crc32(packets.data)))
+    return Telemetry(platform, packets, faults + damage)
 
 
 def read_granules(source: Source, collection: str) -> tuple[list[Granule], list[str]]:
@@ -139,7 +134,7 @@ def read_granules(source: Source, collection: str) -> tuple[list[Granule], list[
                 content = np.empty(size, np.uint8)
                 if size:
                     dataset.read(h5s.ALL, h5s.ALL, content, kind)
-                if granule := _unpack(content, _offset(dataset, size)):
+                if granule := _unpack(content):
                     granules.append(granule)
             except InputError:
                 raise
@@ -149,18 +144,8 @@ def read_granules(source: Source, collection: str) -> tuple[list[Granule], list[
     return granules, faults
 
 
-def _offset(dataset: Any, size: int) -> int | None:
-    """Return where a dataset lies, if in one plain piece. The ground system writes one chunk."""
-    offset = dataset.get_offset()
-    if offset is None and size:
-        with suppress(*_HDF5_ERRORS):
-            chunk = dataset.get_chunk_info(0)
-            return chunk.byte_offset if chunk.size == size else None
-    return offset
-
-
-def _unpack(content: Bytes, offset: int | None) -> Granule | None:
-    """Return the granule that lies at ``offset``, or None if it is empty. Raises ValueError."""
+def _unpack(content: Bytes) -> Granule | None:
+    """Return the granule, or None if it is empty. Raises ValueError."""
     size = layout.GRANULE_HEADER.itemsize
     if len(content) < size and not content.any():
         return None
@@ -177,8 +162,7 @@ def _unpack(content: Bytes, offset: int | None) -> Granule | None:
         padded = trackers[(trackers["fill"] > 0) & (trackers["size"] > 0)]["offset"]
         padded = padded[(padded >= 0) & (padded < used - 1)]
         storage[padded], storage[padded + 1] = 0x07, 0xFF
-        offset = None
-    return Granule(header, storage, None if offset is None else offset + start)
+    return Granule(header, storage)
 
 
 @contextmanager

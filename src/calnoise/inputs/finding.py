@@ -1,28 +1,22 @@
-"""From files, folders, patterns and lists to the inputs of a run."""
+"""From files, folders, patterns and lists to input files."""
 
 import glob
 import os
-import re
 import stat
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
-from calnoise._files import is_temporary
 from calnoise._text import decode_text
-from calnoise.archive import layout
 from calnoise.errors import SettingsError
 
 PathsLike = str | PathLike[str] | Iterable[str | PathLike[str]]
 
-_OWN_NAME = re.compile(
-    r".*\.(noise|summary)\.nc|files(\.\w+\.\d+-of-\d+)?\.csv|report\.html", re.DOTALL
-)
+_OWN = ".calnoise"  # Begins the names of the folder of a run's state, and of unfinished files.
 
 
-@dataclass
+@dataclass(slots=True)
 class Input:
     """One file, however many names it was found under."""
 
@@ -34,9 +28,7 @@ class Input:
     modified: int = 0
     problem: str = ""
     """Why it cannot be opened."""
-    aliases: list[str] = field(default_factory=list)
-    name: str = ""
-    clashes: bool = False
+    aliases: tuple[str, ...] = ()
 
 
 def as_list(inputs: PathsLike) -> list[str]:
@@ -45,47 +37,25 @@ def as_list(inputs: PathsLike) -> list[str]:
     return [os.fspath(item) for item in given]
 
 
-def find_inputs(given: list[str], output: Path, extracting: bool = False) -> list[Input]:
+def find(given: list[str], pass_over: Callable[[Input], bool] = lambda _: False) -> list[Input]:
     """Return each file once, in an order that depends only on the paths.
 
-    What a run writes into ``output`` is passed over, so that the inputs stay the same while
-    shards are at work.
+    ``pass_over`` is asked about every file that was found and not named.
     """
-    inside = f"{output.resolve()}{os.sep}"
     found: dict[str, Input] = {}
     for path, named, problem in sorted(_expand(given), key=lambda f: (not f[1], f[0])):
-        real, name = os.path.realpath(path), Path(path).name
-        ours = _OWN_NAME.fullmatch(name) or (extracting and name.endswith(layout.BURSTS))
-        if not named and (is_temporary(name) or (ours and real.startswith(inside))):
+        real = os.path.realpath(path)
+        item = Input(path, path if real == path else real, named, problem=problem)
+        if not named and (Path(path).name.startswith(_OWN) or pass_over(item)):
             continue
         if (first := found.get(real)) is None:
-            found[real] = _describe(Input(path, real, named, problem=problem))
+            found[item.real_path] = _describe(item)
         elif path != first.path and path not in first.aliases:
-            first.aliases.append(path)
-    inputs = sorted(found.values(), key=lambda item: item.real_path)
-    if all(item.problem for item in inputs):
-        causes = [f"{item.path}: {item.problem}" for item in inputs[:3]]
-        detail = "; ".join(causes) or f"no files in {', '.join(given[:3]) or 'an empty list'}"
-        raise SettingsError(f"no input found: {layout.printable(detail)}")
-    uses = Counter(item.name.casefold() for item in inputs)
-    for item in inputs:
-        item.clashes = uses[item.name.casefold()] > 1
-    return inputs
-
-
-def parse_shard(shard: str | tuple[int, int] | None) -> tuple[int, int] | None:
-    """Return the index and the number of shards, from a pair or from ``I/N``."""
-    if shard is None:
-        return None
-    text = shard if isinstance(shard, str) else "/".join(map(str, shard))
-    match = re.fullmatch(r"\s*([0-9]{1,9})/([0-9]{1,9})\s*", text)
-    if not match or int(match[1]) >= int(match[2]):
-        raise SettingsError(f"the shard must be I/N with I from 0 to N-1, not {shard!r}")
-    return int(match[1]), int(match[2])
+            first.aliases += (path,)
+    return sorted(found.values(), key=lambda item: item.real_path)
 
 
 def _describe(item: Input) -> Input:
-    item.name = layout.input_name(Path(item.path).name)
     if item.problem:
         return item
     try:
@@ -108,14 +78,14 @@ def _expand(given: list[str]) -> Iterator[tuple[str, bool, str]]:
             raise SettingsError("an input is an empty string; is a shell variable unset?")
         listed = item.startswith("@") and not os.path.lexists(item)
         for entry in _read_list(Path(item[1:]).expanduser()) if listed else [item]:
-            path = _absolute(entry)
+            path = absolute(entry)
             if os.path.lexists(path) or not any(sign in entry for sign in "*?["):
                 yield from _walk(path) if _is_folder(path) else [(path, True, "")]
                 continue
             matches = glob.glob(os.path.expanduser(entry), recursive=True)  # noqa: PTH111, PTH207
             if not matches:
                 yield path, True, "no file matches this pattern"
-            for match in map(_absolute, matches):
+            for match in map(absolute, matches):
                 yield from _walk(match) if _is_folder(match) else [(match, False, "")]
 
 
@@ -142,14 +112,15 @@ def _walk(top: str) -> Iterator[tuple[str, bool, str]]:
         candidates, folders[:] = sorted(folders), []
         for name in candidates:
             real = os.path.realpath(Path(parent, name))
-            if name != layout.STATE and real not in seen:  # Links may lead in a circle.
+            if name != _OWN and real not in seen:  # Links may lead in a circle.
                 seen.add(real)
                 folders.append(name)
     for error in errors:
         yield error.filename, False, f"the folder cannot be read: {error.strerror}"
 
 
-def _absolute(entry: str) -> str:
+def absolute(entry: str) -> str:
+    """Return the path under which `find` gives a file that is named as ``entry``."""
     path = Path(entry if os.path.lexists(entry) else os.path.expanduser(entry))  # noqa: PTH111
     if ".." in path.parts[:-1]:  # After a link, ".." is not the folder that the text suggests.
         return str(Path(os.path.realpath(path.parent), path.name))
