@@ -164,12 +164,12 @@ def test_least_squares(seed):
     level = np.linalg.lstsq(hats, counts.mean(1))[0]
     residual = counts - (hats @ level)[:, None]
     pattern = residual.mean(0)
-    assert_allclose(model, [*level, *pattern, (residual - pattern).std()], atol=1e-4)
+    assert_allclose(np.hstack(model), [*level, *pattern, (residual - pattern).std()], atol=1e-4)
     assert_allclose(misses, residual.reshape(20, -1).mean(1), atol=1e-4)
     offsets = counts - counts.mean(1, keepdims=True) - pattern
-    pulls = scatter.plain_pulls(counts, edges, model)
+    pulls = scatter.pattern_shifts(counts, edges, model)
     assert_allclose(pulls[:, 3:-1], offsets.reshape(20, 10, 4).sum(1) / 200, atol=1e-9)
-    assert_allclose(np.concatenate(scatter.split_model(model, place, 3)), model[:-1], atol=1e-9)
+    assert_allclose(np.hstack(scatter.centred(model, place)), np.hstack(model[:2]), atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -181,16 +181,17 @@ def test_likelihood_fit_on_histograms_is_that_on_samples(seed):
         miss = counts - (hats @ trial[:3])[:, None] - trial[3:-1]
         return norm.cdf((miss + 0.5) / trial[-1]) - norm.cdf((miss - 0.5) / trial[-1])
 
-    best = minimize(lambda trial: -np.log(chance(trial)).mean() / 10, model, tol=1e-7).x
+    best = minimize(lambda trial: -np.log(chance(trial)).mean() / 10, np.hstack(model), tol=1e-7).x
     segments, cells, cell_of = level_fit.histogram(counts, place, model)
-    assert_array_equal(cells[cell_of, 1], counts)
-    assert level_fit.maximise(segments, cells, model, 3, False)[1]
+    assert_array_equal(cells["code"][cell_of], counts)
+    found = level_fit.maximise(segments, cells, model, False)
+    assert found.converged
+    model = np.hstack(found.model)
     assert model[-1] == pytest.approx(best[-1], rel=0.01)
     assert_allclose(model[:3, None] + model[3:-1], best[:3, None] + best[3:-1], atol=0.02)
-    scores = level_fit.cell_scores(segments, cells, model, 3)
-    assert_allclose(scores[cell_of, 0], chance(model), atol=0.04)
-    pulls, _ = level_fit.batch_scores(scores, cell_of, edges, 3, np.empty(20), model[-1])
-    assert_allclose(pulls[:, 3:-1], scores[cell_of, 1].reshape(20, 10, 4).sum(1))
+    assert_allclose(found.terms["chance"][cell_of], chance(model), atol=0.04)
+    scores = level_fit.influence(cells, found.terms, cell_of, edges, found.model).scores
+    assert_allclose(scores[:, 3:-1], found.terms["by_mean"][cell_of].reshape(20, 10, 4).sum(1))
 
 
 @given(seeds)
@@ -198,8 +199,7 @@ def test_solve(seed):
     rng = np.random.default_rng(seed)
     root, rows = rng.normal(size=(12, 6)), rng.normal(size=(3, 6))
     expected = np.linalg.solve(root.T @ root, rows.T).T
-    level_fit.solve(root.T @ root, rows)
-    assert_allclose(rows, expected)
+    assert_allclose(level_fit.solve(root.T @ root, rows), expected)
 
 
 @given(seeds)
@@ -216,33 +216,37 @@ def test_rounding_is_undone(seed):
         axis=0,
     )
     measured = ((codes - np.rint(grid)) ** 2 * second).sum(0) @ norm.pdf(grid, level, sigma) / 500
-    model = np.array([level, level, 0, offset, sigma])
-    found = rounding.structure_function(np.array([measured]), model, 2, np.array([[0.5, 1, 0]]))
-    assert found[0][0] == pytest.approx(2 * sigma**2 * (1 - correlation), rel=1e-3)
+    model = level_fit.Model(np.array([level, level]), np.array([0, offset]), sigma)
+    segments = np.array([(0.5, 1, 0)], level_fit.SEGMENT)
+    found, _ = rounding.structure_function(np.array([measured]), model, segments)
+    assert found.structure[0] == pytest.approx(2 * sigma**2 * (1 - correlation), rel=1e-3)
 
 
 @given(seeds)
 def test_the_part_of_the_sums_that_the_level_explains(seed):
     rng = np.random.default_rng(seed)
     by_level = rng.normal(size=(2, 3)) + 1j * rng.normal(size=(2, 3))
-    place, model = np.arange(100) / 100, np.array([rng.random(), rng.random(), 0, 0, 0, 0.3])
-    level = np.interp(place, [0, 1], model[:2])
+    place, knots = np.arange(100) / 100, rng.random(2)
+    level = np.interp(place, [0, 1], knots)
     by_scan = (np.exp(2j * np.pi * level[:, None] * [1, 2]) @ by_level[:, 1:].T).real
-    found = rounding.remove_level(np.zeros((20, 2)), np.arange(0, 101, 5), place, model, by_level)
-    assert_allclose(-found, by_scan.reshape(20, 5, 2).sum(1), atol=0.1)
+    found = rounding.explained_by_level(np.arange(0, 101, 5), place, knots, by_level)
+    assert_allclose(found, by_scan.reshape(20, 5, 2).sum(1), atol=0.1)
 
 
 @given(seeds)
 def test_subtraction_scatter_and_steps(seed):
     rng = np.random.default_rng(seed)
-    model, edges = rng.normal(size=7), np.arange(0, 201, 10)
+    model, edges = (
+        level_fit.Model(rng.normal(size=2), rng.normal(size=4), 1.0),
+        np.arange(0, 201, 10),
+    )
     lag_sums, pulls = rng.uniform(500, 600, (20, 3)), rng.normal(size=(20, 7))
-    measured, pattern = lag_sums.mean(0) / 10, model[2:-1]
-    structure, slope, by_model = scatter.subtract_pattern(measured, model, 1 / 6)
+    measured, pattern = lag_sums.mean(0) / 10, model.pattern
+    structure, slope, by_model = rounding.subtract_pattern(measured, model, 1 / 6)
     steps = [np.mean((pattern[k:] - pattern[:-k]) ** 2) for k in (1, 2, 3)]
     assert_allclose(structure, measured - steps - 1 / 6)
     shares = (lag_sums - lag_sums.mean(0)) / 200 - pulls @ by_model.T
-    found = scatter.propagate(lag_sums, edges, pulls, by_model, slope, structure, False)
+    found = scatter.covariance(lag_sums, pulls @ by_model.T, edges, slope, False)
     assert_allclose(found, shares.T @ shares * 20 / 19 * (200 / 199) ** 2)
     misses = rng.normal(size=20)
     found = scatter.level_steps(misses, lag_sums, edges, 1.0)[0]
