@@ -1,5 +1,6 @@
 import json
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import netCDF4
 import numpy as np
@@ -8,7 +9,8 @@ import xarray as xr
 from support.made import bursts
 
 import calnoise
-from calnoise.product import storage
+from calnoise.noise.flags import Quality
+from calnoise.product import read_record
 from calnoise.simulate import simulate_avhrr
 
 
@@ -83,20 +85,56 @@ def test_a_place_that_cannot_be_written(product, tmp_path):
         calnoise.write_product(product, tmp_path / "file" / "a.nc")
 
 
-def test_later_files_of_a_layout_equal_what_the_library_writes(product, tmp_path, monkeypatch):
-    def content(path):
-        with netCDF4.Dataset(path) as file:
-            file.set_auto_maskandscale(False)
-            variables = {n: (repr(v), v[...].tolist()) for n, v in file.variables.items()}
-            return repr((file.__dict__, variables))
+@pytest.mark.parametrize(
+    "encoding",
+    [
+        {"nedt": {"_FillValue": -999.0}},
+        {"nedt": {"_FillValue": None, "missing_value": -999.0}},
+        {"nedt": {"dtype": "i2", "scale_factor": 1e-4, "add_offset": 0.5, "_FillValue": -32768}},
+        {"time": {"units": "milliseconds since 2001-02-03 04:05:06 +01:00", "dtype": "f8"}},
+        {"quality_flag": {"_FillValue": -1}, "scan_count": {"_FillValue": -1}},
+        {"channel_name": {"dtype": "S1"}},
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:Variable time has datetime")
+def test_a_product_saved_again_by_xarray(product, tmp_path, encoding):
+    assert product.nedt.isnull().any()
+    product.transpose("time", ...).to_netcdf(tmp_path / "a.nc", encoding=encoding)
+    opened, record = calnoise.open_product(tmp_path / "a.nc"), read_record(tmp_path / "a.nc")
+    xr.testing.assert_allclose(calnoise.pool(opened).nedt, calnoise.pool(product).nedt, atol=5e-5)
+    for name in ("nedt", "time", "time_bounds", "quality_flag", "scan_count", "channel_name"):
+        for found in (opened[name].transpose(*product[name].dims).values, record.values[name]):
+            assert found.dtype == product[name].dtype
+            if name == "nedt":
+                np.testing.assert_allclose(found, product.nedt, atol=5e-5)
+            else:
+                np.testing.assert_array_equal(found, product[name])
 
-    other = calnoise.characterise(simulate_avhrr(scans=2700, seed=5, start="2011-01-01").bursts)
-    other.attrs |= {"input_name": "é <b>", "faults": "", "count": 3, "long": "x\n" * 50_000}
-    monkeypatch.setattr(storage, "_stencils", {})
-    for name, whole in (("library", other), ("stencil", product), ("later", other)):
-        calnoise.write_product(whole, tmp_path / name)
-    assert [stencil.usable for stencil in storage._stencils.values()] == [True]
-    assert content(tmp_path / "later") == content(tmp_path / "library")
-    with netCDF4.Dataset(tmp_path / "later", "a") as file:
-        file.input_name = "changed"
-    assert calnoise.open_product(tmp_path / "later").input_name == "changed"
+
+@pytest.mark.filterwarnings("ignore:Variable time has datetime")
+def test_masked_flags_and_counts_say_that_there_is_no_value(product, tmp_path):
+    names = ("quality_flag", "scan_count")
+    masked = product.assign({n: product[n].where(product.time > product.time[0]) for n in names})
+    masked.to_netcdf(
+        tmp_path / "a.nc", encoding={name: {"dtype": "i4", "_FillValue": -1} for name in names}
+    )
+    opened = calnoise.open_product(tmp_path / "a.nc")
+    assert (opened.quality_flag[..., 0] == Quality.TOO_FEW_SCANS).all()
+    assert not opened.scan_count[..., 0].any()
+    xr.testing.assert_equal(opened.isel(time=[1, 2]), product.isel(time=[1, 2]))
+
+
+def test_threads_write_and_read_beside_xarray(product, tmp_path):
+    def work(number):
+        calnoise.write_product(product, tmp_path / f"{number}.nc")
+        np.testing.assert_array_equal(lazy.nedt.compute(), product.nedt)
+        return calnoise.open_product(tmp_path / f"{number}.nc")
+
+    calnoise.write_product(product, tmp_path / "a.nc")
+    with (
+        xr.open_dataset(tmp_path / "a.nc", chunks={"time": 1}) as lazy,
+        ThreadPoolExecutor(4) as threads,
+    ):
+        for found in threads.map(work, range(8)):
+            xr.testing.assert_identical(found, product)

@@ -1,26 +1,30 @@
-"""What a summary needs of each product, kept in a form that is a hundred times quicker to read.
+"""What a summary needs of the products, kept in numpy's ``.npz`` files.
 
-A worker saves the digest while it still has the product in memory. A digest is used only while the
-product's stamp is the one that it was made from. It holds no pickle: others may write the folder.
+A worker leaves a *copy* of each product's arrays for the next summary, because reading the NetCDF
+file back takes 60 ms against 4 ms, and would make a run over gzipped orbits 35 % slower. The
+summary turns the copies into *digests*, each with the pooled rows of a few days, and removes them.
+Later summaries read only those products again whose days have changed.
+
+Each is used only while its products have the stamps that it was made from. None holds a pickle,
+since others may write the folder. One that is missing or damaged is made again.
 """
 
 import json
+from collections.abc import Collection, Sequence
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from isal.isal_zlib import crc32
 
 from calnoise._files import atomic_path
 from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.archive import layout
 from calnoise.errors import InputError
 from calnoise.noise.mission.overlaps import Coverage, coverage
-from calnoise.product.mission import read_orbit_product, shared_attributes
+from calnoise.product.mission import NOT_WHOLE, read_orbit_product, shared_attributes
 from calnoise.product.pooled import pool_record
-from calnoise.product.record import Record
+from calnoise.product.record import Record, as_stored, stack_records
 
 CORRELATED = (
     "scan_count",
@@ -34,131 +38,149 @@ CORRELATED = (
 class Head(NamedTuple):
     """What decides where a product belongs, and how much of it counts."""
 
-    attrs: dict[str, Any]
-    input_name: str
+    stamp: layout.Stamp
+    attrs: str
+    """Those that products may have in common, as JSON."""
     coverage: Coverage
-    weights: list[float]
-    """Those with which its row was pooled."""
 
 
-class Request(NamedTuple):
-    """A product, relative to the folder, and the weights to pool it with; by default all 1."""
+class Member(NamedTuple):
+    """A product, relative to the folder, with what is counted of it."""
 
     name: str
     stamp: layout.Stamp
-    weights: list[float] | None = None
+    weights: list[float]
+    overlap: float
 
 
-def save(folder: Path, request: Request, record: Record) -> Head:
-    """Write the digest of a product."""
-    # The order of a sum, and so its last bit, follows the layout in memory.
-    values = {name: np.ascontiguousarray(array) for name, array in record.values.items()}
-    weights = request.weights or [1.0] * len(values["time"])
-    covered = coverage(values["time_bounds"], values["scan_count"], record.attrs["scan_period"])
-    head = Head(shared_attributes(record.attrs), str(record.attrs["input_name"]), covered, weights)
-    whole = np.equal(weights, 1)
-    blocks = {name: values[name][..., whole] for name in CORRELATED}
-    blocks["channel_name"] = values["channel_name"]
-    facts = [head.attrs, head.input_name, covered.bounds.tolist(), covered.bursts.tolist(), weights]
-    tables = [pool_record(Record(values, record.attrs), weights).values, blocks]
-    _write(_path(folder, request), request, facts, tables)
-    return head
-
-
-def save_spare(folder: Path, request: Request, record: Record) -> None:
-    """Keep a copy of all values until the next summary.
-
-    In real archives nearly every orbit overlaps the one before and has to be pooled again, and
-    reading its NetCDF file for that would add a quarter to the run.
-    """
+def save_copy(folder: Path, name: str, stamp: layout.Stamp, record: Record) -> None:
+    """Keep a product that is in memory until the next summary."""
     attrs = shared_attributes(record.attrs) | {"input_name": record.attrs["input_name"]}
-    _write(_path(folder, request, "spares"), request, attrs, [record.values])
+    facts = json.dumps([stamp, attrs]).encode()
+    _save(_path(folder, "copies", name), values=_packed(record.values), facts=facts)
 
 
-def remove_spares(folder: Path, requests: list[Request]) -> None:
+def remove_copies(folder: Path, names: Collection[str]) -> None:
     """Remove the copies of products that have been summarised."""
-    for request in requests:
+    for name in names:
         with suppress(OSError):
-            _path(folder, request, "spares").unlink()
+            _path(folder, "copies", name).unlink()
 
 
-def remake(folder: Path, request: Request) -> Head | str:
-    """Make a digest from its product. If that cannot be used, return the reason."""
+def read_head(folder: Path, product: tuple[str, layout.Stamp]) -> Head | str:
+    """Return the head of a product, or the reason why it cannot be used."""
     try:
-        if spare := _read(_path(folder, request, "spares"), request):
-            record = Record(_tables(*spare[1:])[0], json.loads(spare[0]))
-        else:
-            record = read_orbit_product(folder / request.name)
-        return save(folder, request, record)
+        record = _record(folder, *product)
+        values, attrs = record.values, shared_attributes(record.attrs)
+        covered = coverage(values["time_bounds"], values["scan_count"], attrs["scan_period"])
     except InputError as error:
         return error.reason
-    except (KeyError, ValueError, IndexError, TypeError):
-        return "is not the whole product of an orbit"
+    except (ValueError, TypeError):
+        return NOT_WHOLE
+    return Head(product[1], json.dumps(attrs), covered)
 
 
-def load_head(folder: Path, request: Request) -> Head | None:
-    """Return the head of a digest, if there is one of the product as it is now."""
-    parts = _read(_path(folder, request), request)
-    if not parts:
-        return None
-    attrs, input_name, bounds, bursts, weights = json.loads(parts[0])
-    covered = Coverage(np.array(bounds, np.int64), np.array(bursts, np.int64), attrs["scan_period"])
-    return Head(attrs, input_name, covered, weights)
+def save_heads(folder: Path, heads: dict[str, Head]) -> None:
+    """Keep the heads of all products, in one file."""
+    kinds: dict[str, int] = {}
+    facts = [
+        (*head.stamp, kinds.setdefault(head.attrs, len(kinds)), len(head.coverage.bursts))
+        for head in heads.values()
+    ]
+    blocks = [np.column_stack(head.coverage[:2]) for head in heads.values()]
+    texts = json.dumps([list(heads), list(kinds)]).encode()
+    _save(_path(folder, "heads"), texts=texts, facts=facts, blocks=np.concatenate(blocks))
 
 
-def load_body(folder: Path, request: Request) -> tuple[Record, Record] | None:
-    """Return a product's pooled row and its blocks that count in full, if the digest has them."""
-    parts = _read(_path(folder, request), request)
-    if not parts or json.loads(parts[0])[-1] != request.weights:
-        return None
-    row, blocks = _tables(*parts[1:])
-    return Record(row, {}), Record(blocks, {})
+def load_heads(folder: Path) -> dict[str, Head]:
+    """Return what `save_heads` kept."""
+    if not (kept := _load(_path(folder, "heads"), "texts", "facts", "blocks")):
+        return {}
+    (names, kinds), facts, blocks = json.loads(kept[0].item()), kept[1], kept[2]
+    periods = [json.loads(attrs)["scan_period"] for attrs in kinds]
+    parts = np.split(blocks, facts[:-1, -1].cumsum())
+    return {
+        name: Head(stamp, kinds[kind], Coverage(own[:, :2], own[:, 2], periods[kind]))
+        for name, (*stamp, kind, _), own in zip(names, facts.tolist(), parts, strict=True)
+    }
 
 
-def _write(path: Path, request: Request, facts: Any, tables: list[dict[str, np.ndarray]]) -> None:
-    """Write a checksum, three lines of JSON and the bytes of the arrays."""
-    shapes = [[(name, a.dtype.str, a.shape) for name, a in table.items()] for table in tables]
-    lines = [json.dumps(part).encode() + b"\n" for part in (_origin(request), facts, shapes)]
-    content = b"".join([*lines, *(array.tobytes() for t in tables for array in t.values())])
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(_check(content) + content)
+def digest_path(folder: Path, members: Sequence[Member]) -> Path:
+    """Return where the digest of these products is, or will be."""
+    return _path(folder, "digests", members)
 
 
-def _read(path: Path, request: Request) -> list[bytes]:
-    """Return the facts, the shapes and the arrays' bytes; nothing if they cannot be trusted."""
-    try:
-        content = path.read_bytes()
-    except OSError:
-        return []
-    if content[:4] != _check(memoryview(content)[4:]):
-        return []
-    origin, *parts = content[4:].split(b"\n", 3)
-    return parts if request.stamp and origin == json.dumps(_origin(request)).encode() else []
+def make_digest(folder: Path, members: Sequence[Member]) -> dict[str, str]:
+    """Pool each product into a row and save the rows. Return those that cannot be, with reasons."""
+    rows, blocks, unusable = [], [], {}
+    for name, stamp, weights, overlap in members:
+        try:
+            record = _record(folder, name, stamp)
+            row = pool_record(record, weights)
+            own = {"input_name": [record.attrs["input_name"]], "product_file": [name]}
+            row.values |= as_stored(own | {"overlap": [overlap]})
+            whole = np.equal(weights, 1)
+            counted = {key: record.values[key][..., whole] for key in CORRELATED}
+        except InputError as error:
+            unusable[name] = error.reason
+        except (KeyError, ValueError, IndexError, TypeError):
+            unusable[name] = NOT_WHOLE
+        else:
+            rows.append(row)
+            blocks.append(Record(counted | {"channel_name": row.values["channel_name"]}, {}))
+    if not unusable:
+        tables = {"rows": stack_records(rows), "blocks": stack_records(blocks)}
+        _save(digest_path(folder, members), **{k: _packed(t.values) for k, t in tables.items()})
+    return unusable
 
 
-def _tables(shapes: bytes, data: bytes) -> list[dict[str, np.ndarray]]:
-    tables, offset = [], 0
-    for dtype in _dtypes(shapes):
-        packed = np.frombuffer(data, dtype, 1, offset).reshape(())
-        tables.append({name: packed[name].copy() for name in dtype.names or ()})
-        offset += dtype.itemsize
-    return tables
+def load_digest(folder: Path, members: Sequence[Member], table: str) -> Record:
+    """Return the ``rows`` of the products, or those of their ``blocks`` that count in full."""
+    path = digest_path(folder, members)
+    if not (kept := _load(path, table)):  # It is damaged, or another job's summary has removed it.
+        make_digest(folder, members)
+    if not (kept := kept or _load(path, table)):
+        raise InputError(folder, "its products keep changing; summarise when the jobs have ended")
+    return Record(_unpacked(kept[0]), {})
 
 
-@lru_cache(maxsize=64)
-def _dtypes(shapes: bytes) -> list[np.dtype]:
-    tables = json.loads(shapes)
-    return [np.dtype([(name, kind, tuple(size)) for name, kind, size in t]) for t in tables]
+def remove_digests(folder: Path, but: Collection[Path]) -> None:
+    """Remove the digests that no summary was made from."""
+    for path in {*(folder / layout.STATE).glob("digests/*/*.npz")} - {*but}:
+        with suppress(OSError):
+            path.unlink()
 
 
-def _origin(request: Request) -> list[Any]:
-    return [request.stamp, PRODUCT_VERSION, __version__]
+def _record(folder: Path, name: str, stamp: layout.Stamp) -> Record:
+    if kept := _load(_path(folder, "copies", name), "values", "facts"):
+        copied, attrs = json.loads(kept[1].item())
+        if copied == stamp:
+            return Record(_unpacked(kept[0]), attrs)
+    return read_orbit_product(folder / name)
 
 
-def _check(content: bytes | memoryview) -> bytes:
-    return crc32(content).to_bytes(4)
+def _packed(values: dict[str, np.ndarray]) -> np.ndarray:
+    """Return the arrays as the fields of one, which is saved and loaded three times as quickly."""
+    return np.array(tuple(values.values()), [(key, v.dtype, v.shape) for key, v in values.items()])
 
 
-def _path(folder: Path, request: Request, kind: str = "digests") -> Path:
-    name = layout.fingerprint(request.name)
-    return Path(f"{folder}/{layout.STATE}/{kind}/{name[0]}/{name}")
+def _unpacked(packed: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: packed[name].copy() for name in packed.dtype.names or ()}
+
+
+def _save(path: Path, **arrays: Any) -> None:
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def _load(path: Path, *names: str) -> list[np.ndarray]:
+    """Return the arrays, or nothing if the file is missing or fails its checksum."""
+    # Damage surfaces as almost any type.
+    with suppress(Exception), path.open("rb") as file, np.load(file, max_header_size=10**5) as kept:
+        return [kept[name] for name in names]
+    return []
+
+
+def _path(folder: Path, kind: str, *sources: Any) -> Path:
+    name = layout.fingerprint(sources, PRODUCT_VERSION, __version__)
+    return folder / layout.STATE / kind / name[0] / f"{name}.npz"

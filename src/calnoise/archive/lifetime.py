@@ -1,15 +1,16 @@
 """The summary of a mission: one time step an orbit file, each stretch of time counted once."""
 
+import json
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection
 from functools import partial
+from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from calnoise.archive import digests, layout
-from calnoise.archive.digests import Head, Request
+from calnoise.archive.digests import Head, Member
 from calnoise.archive.headline import headline_table, noise_in_counts
 from calnoise.archive.overview import Overview
 from calnoise.archive.runner import Runner
@@ -22,145 +23,110 @@ from calnoise.product.record import Record, as_stored, stack_records
 from calnoise.product.summary_variables import MISSION_NAMES
 
 _WITHOUT_CLUSTER = 300  # Products that can be read in the time that workers need to start.
-_STACK = 256  # Rows that are held one by one.
+_WINDOW = 4 * 86_400 * 10**9  # Nanoseconds; a digest holds the orbits of the same four days.
+_MOST_MEMBERS = 64  # Or this many of them, where files are shorter than orbits.
+_DEADLY = "is damaged: it kills whoever reads it"
+
+Group = list[Member]
 
 
 def write_summaries(
     folder: Path, products: dict[str, layout.Stamp], runner: Runner, overview: Overview
 ) -> None:
     """Write a summary for each mission, and record in ``overview`` what came of it."""
-    requests = [Request(name, stamp) for name, stamp in products.items()]
-    heads = _heads(folder, requests, runner, overview)
-    missions: dict[Mission, list[Request]] = defaultdict(list)
-    for request in requests:
-        if request.name in heads:
-            missions[mission_of(heads[request.name].attrs)].append(request)
-
-    for mission, members in sorted(missions.items()):
-        counted, overlap = _count_once(members, heads, overview)
-        stale = [r for r in counted if r.weights != heads[r.name].weights]
-        _remake(folder, stale, runner, overview)
-        summary = _summarise(folder, counted, heads, overlap, overview)
-        if summary is None:
-            continue
-        name = _file_name(mission, missions, overview)
-        write_record(summary, folder / name)
-        overview.stamps[name] = layout.stamp(folder / name)
-        overview.tables[name] = headline_table(summary)
-    digests.remove_spares(folder, requests)
-
-
-def _heads(
-    folder: Path, requests: list[Request], runner: Runner, overview: Overview
-) -> dict[str, Head]:
-    heads = {}
-    alike: dict[str, dict[str, Any]] = {}
-    for request in requests:
-        if head := digests.load_head(folder, request):
-            attrs = alike.setdefault(repr(head.attrs), head.attrs)  # One copy, not thousands.
-            heads[request.name] = head._replace(attrs=attrs)
-    return heads | _remake(folder, [r for r in requests if r.name not in heads], runner, overview)
-
-
-def _remake(
-    folder: Path, requests: list[Request], runner: Runner, overview: Overview
-) -> dict[str, Head]:
-    heads = {}
-    small = len(requests) <= _WITHOUT_CLUSTER
-    for request, result in runner.map(partial(digests.remake, folder), requests, small):
-        if isinstance(result, Head):
-            heads[request.name] = result
+    kept = digests.load_heads(folder)
+    heads = {name: head for name, head in kept.items() if head.stamp == products.get(name)}
+    new = {name: stamp for name, stamp in products.items() if name not in heads}
+    small = len(new) <= _WITHOUT_CLUSTER
+    for (name, _), head in runner.map(partial(digests.read_head, folder), [*new.items()], small):
+        if isinstance(head, Head):
+            heads[name] = head
         else:
-            overview.unusable[request.name] = result or "is damaged: it kills whoever reads it"
-    return heads
+            overview.unusable[name] = head or _DEADLY
+    missions: dict[Mission, dict[str, Head]] = defaultdict(dict)
+    for name, head in sorted(heads.items()):
+        missions[mission_of(json.loads(head.attrs))][name] = head
+
+    used = []
+    for mission, own in sorted(missions.items()):
+        if groups := _digested(folder, own, runner, overview):
+            summary = _summarise(folder, groups, own, overview)
+            name = _file_name(mission, missions, overview)
+            write_record(summary, folder / name)
+            overview.stamps[name] = layout.stamp(folder / name)
+            overview.tables[name] = headline_table(summary)
+            used += [digests.digest_path(folder, group) for group in groups]
+    if heads:
+        digests.save_heads(folder, heads)
+    digests.remove_copies(folder, new)
+    digests.remove_digests(folder, but=used)
 
 
-def _count_once(
-    members: list[Request], heads: dict[str, Head], overview: Overview
-) -> tuple[list[Request], dict[str, float]]:
-    """Return the products that count, in order of time and with weights, and their overlaps."""
-    counted, overlap = [], {}
-    shares = share_out([heads[member.name].coverage for member in members])
-    for member, share in zip(members, shares, strict=True):
+def _digested(
+    folder: Path, heads: dict[str, Head], runner: Runner, overview: Overview
+) -> list[Group]:
+    """Return the products that count, in groups that have a digest.
+
+    If a product turns out to be unusable, its time is shared out again among the others.
+    """
+    while usable := {name: head for name, head in heads.items() if name not in overview.unusable}:
+        groups, duplicates = _count_once(usable)
+        lacking = [group for group in groups if not digests.digest_path(folder, group).exists()]
+        small = sum(map(len, lacking)) <= _WITHOUT_CLUSTER
+        unusable: dict[str, str] = {}
+        for group, found in runner.map(partial(digests.make_digest, folder), lacking, small):
+            unusable |= {member.name: _DEADLY for member in group} if found is None else found
+        if not unusable:
+            overview.duplicates |= duplicates
+            return groups
+        overview.unusable |= unusable
+    return []
+
+
+def _count_once(heads: dict[str, Head]) -> tuple[list[Group], dict[str, str]]:
+    """Return the products that count, in order of time, and why each of the others does not."""
+    names, counted, duplicates = list(heads), [], {}
+    shares = share_out([head.coverage for head in heads.values()])
+    for (name, head), share in zip(heads.items(), shares, strict=True):
         if share.duplicate_of is None:
-            bounds = heads[member.name].coverage.bounds[share.weights > 0]
-            middle = bounds[0, 0] // 2 + bounds[-1, 1] // 2
-            counted.append((middle, member._replace(weights=share.weights.tolist())))
-            overlap[member.name] = share.overlap
+            bounds = head.coverage.bounds[share.weights > 0]
+            middle = int(bounds[0, 0] // 2 + bounds[-1, 1] // 2)
+            counted.append(
+                (middle, Member(name, head.stamp, share.weights.tolist(), share.overlap))
+            )
         else:
-            other = members[share.duplicate_of].name
-            overview.duplicates[member.name] = f"its time is already counted, most of it in {other}"
-    return [member for _, member in sorted(counted)], overlap
+            duplicates[name] = (
+                f"its time is already counted, most of it in {names[share.duplicate_of]}"
+            )
+    groups = []
+    for _, window in groupby(sorted(counted), lambda entry: entry[0] // _WINDOW):
+        members = [member for _, member in window]
+        groups += [members[at : at + _MOST_MEMBERS] for at in range(0, len(members), _MOST_MEMBERS)]
+    return groups, duplicates
 
 
 def _summarise(
-    folder: Path,
-    counted: list[Request],
-    heads: dict[str, Head],
-    overlap: dict[str, float],
-    overview: Overview,
-) -> Record | None:
-    names: list[str] = []
-    rows, blocks, lengths = [], [], []
-    for first in range(0, len(counted), _STACK):
-        bodies = dict(_bodies(folder, counted[first : first + _STACK], overview))
-        if bodies:
-            names += bodies
-            rows.append(stack_records([row for row, _ in bodies.values()]))
-            blocks.append(stack_records([own for _, own in bodies.values()]))
-            lengths += [own.values["scan_count"].shape[-1] for _, own in bodies.values()]
-    if not names:
-        return None
-
-    attrs, differing = joint_attributes((heads[name].attrs for name in names), "summary")
+    folder: Path, groups: list[Group], heads: dict[str, Head], overview: Overview
+) -> Record:
+    members = [member for group in groups for member in group]
+    kinds = dict.fromkeys(heads[member.name].attrs for member in members)
+    attrs, differing = joint_attributes(map(json.loads, kinds), "summary")
     mission = mission_of(attrs)
     attrs["title"] = f"Radiometer noise of {mission}, orbit by orbit"
     if differing:
         overview.warnings.append(
             f"the products of {mission} were made with different settings ({', '.join(differing)})"
         )
-    values = _stack_and_free(rows)
-    values["time"] = _strictly_rising(values["time"])
-    values |= as_stored(
-        {
-            "input_name": [heads[name].input_name for name in names],
-            "product_file": names,
-            "overlap": [overlap[name] for name in names],
-        }
-        | _steps(values, attrs["headline"])
-        | _mission_correlation(_stack_and_free(blocks), lengths, values["gain"])
+    values, blocks = (
+        stack_records([digests.load_digest(folder, group, table) for group in groups]).values
+        for table in ("rows", "blocks")
     )
-    return Record(values, attrs)
-
-
-def _bodies(
-    folder: Path, requests: list[Request], overview: Overview
-) -> Iterator[tuple[str, tuple[Record, Record]]]:
-    for request in requests:
-        # Another job's summary may have wanted other weights in the meantime.
-        for _ in range(3):
-            if request.name in overview.unusable:
-                break
-            if body := digests.load_body(folder, request):
-                yield request.name, body
-                break
-            if isinstance(reason := digests.remake(folder, request), str):
-                overview.unusable[request.name] = reason
-        else:
-            overview.unusable[request.name] = "keeps changing; summarise when the jobs have ended"
-
-
-def _stack_and_free(parts: list[Record]) -> dict[str, np.ndarray]:
-    """Stack one variable at a time, so that a whole mission is in memory only once."""
-    labels = [{"channel_name": part.values["channel_name"]} for part in parts]
-    values: dict[str, np.ndarray] = {}
-    for name in [name for name in parts[0].values if all(name in p.values for p in parts)]:
-        single = [
-            Record({name: part.values.pop(name)} | label, {})
-            for part, label in zip(parts, labels, strict=True)
-        ]
-        values |= stack_records(single).values
-    return values
+    values["time"] = _strictly_rising(values["time"])
+    lengths = [member.weights.count(1) for member in members]
+    found = _steps(values, attrs["headline"]) | _mission_correlation(
+        blocks, lengths, values["gain"]
+    )
+    return Record(values | as_stored(found), attrs)
 
 
 def _strictly_rising(time: np.ndarray) -> np.ndarray:
@@ -185,7 +151,7 @@ def _mission_correlation(
     return {MISSION_NAMES[name]: found[name] for name in MISSION_NAMES}
 
 
-def _file_name(mission: Mission, missions: dict[Mission, list[Request]], overview: Overview) -> str:
+def _file_name(mission: Mission, missions: Collection[Mission], overview: Overview) -> str:
     stem = f"{layout.safe_name(mission.platform)}_{layout.safe_name(mission.instrument)}"
     beside_real = mission.simulated and mission._replace(simulated=False) in missions
     name = f"{stem}{'_simulated' * beside_real}{layout.SUMMARY}"

@@ -83,9 +83,7 @@ def _may_replace(path: Path, input_id: str, clashes: bool, content: str, notes: 
 
 def _owner(path: Path, likely: str) -> str | None:
     """Return the id of the input that a file was made from; None if it cannot be read."""
-    import netCDF4
-
-    from calnoise.product.storage import library_lock
+    from calnoise.inputs.netcdf import opened
 
     try:
         # From memory, so that a lock held by someone's open session does not look like damage.
@@ -99,7 +97,7 @@ def _owner(path: Path, likely: str) -> str | None:
     if not content.startswith(b"\x89HDF"):  # Damage, or somebody's file in the classic format.
         return "" if content.startswith(b"CDF") else None
     try:
-        with library_lock(), netCDF4.Dataset("output", memory=content) as file:
+        with opened(content) as file:
             return str(file.__dict__.get("input_id", ""))
     except (OSError, RuntimeError, ValueError, AttributeError):
         return None

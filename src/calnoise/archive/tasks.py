@@ -110,9 +110,7 @@ def _write(context: Context, job: Job, former: Note, bursts: "xr.Dataset") -> No
     if former.output not in ("", output):
         remove_own(notes.folder / former.output, job.input_id)
     if record:
-        request = digests.Request(output, placed.stamp)
-        digests.save(notes.folder, request, record)
-        digests.save_spare(notes.folder, request, record)
+        digests.save_copy(notes.folder, output, placed.stamp, record)
     return replace(
         former,
         outcome="written",

@@ -12,6 +12,7 @@ from calnoise.errors import InputError
 from calnoise.product.files import read_record
 from calnoise.product.record import Record
 
+NOT_WHOLE = "is not the whole product of an orbit"
 _OF_ONE_FILE = {"input_name", "input_id", "faults"}
 _NEEDED = ("platform", "instrument", "scan_period", "headline", "settings")
 _ONLY_FOR_READING = {"platform", "year"}
@@ -41,7 +42,7 @@ def read_orbit_product(path: str | PathLike[str], names: Collection[str] | None 
     needed = {"time", "time_bounds", "scan_count", "channel_name"} - record.values.keys()
     whole = not needed and all(key in record.attrs for key in _NEEDED)
     if not whole or record.attrs.get("product_kind") != "orbit" or not record.values["time"].size:
-        raise InputError(path, "is not the whole product of an orbit")
+        raise InputError(path, NOT_WHOLE)
     return record
 
 

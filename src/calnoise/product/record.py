@@ -1,4 +1,9 @@
-"""A product as plain arrays. An xarray call costs milliseconds, which a mission cannot spare."""
+"""A product as plain arrays.
+
+`Record` and `stack_records` do what `xarray.Dataset` and `xarray.concat` can. They stay because
+they are released, and because the way through xarray takes 24 ms an orbit, or 15 % of a gzipped
+one: 7 ms to make and unpack datasets, and 17 ms to join a summary's rows, against 0.2 ms.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -111,18 +116,20 @@ def from_dataset(product: "xr.Dataset", needed: Sequence[str] = ()) -> Record:
             dims = kind.dims
             if by_file and name in FILE_VARIABLES and "time" in variable.dims:
                 dims += ("time",)
-            values[name] = _unmasked(name, variable.transpose(*dims, ...).values, len(dims))
+            array = variable.transpose(*dims, ...).values
+            if further := tuple(range(len(dims), array.ndim)):  # ``Dataset.where`` adds them.
+                array = (np.fmax if array.dtype.kind == "f" else np.maximum).reduce(array, further)
+            values[name] = unmasked(name, array)
     return Record(values, dict(product.attrs))
 
 
-def _unmasked(name: str, values: np.ndarray, ndim: int) -> np.ndarray:
-    """Undo the side effects of ``Dataset.where``: further dimensions, and NaN among integers."""
-    if values.ndim > ndim:
-        further = tuple(range(ndim, values.ndim))
-        values = (np.fmax if values.dtype.kind == "f" else np.maximum).reduce(values, further)
-    if values.dtype.kind == "f" and VARIABLES[name].dtype.startswith("i"):
-        values = np.nan_to_num(values, nan=_MASKED.get(name, 0)).astype(VARIABLES[name].dtype)
-    return values
+def unmasked(name: str, values: np.ndarray) -> np.ndarray:
+    """Undo what masking and packing do to a type. A masked flag says that there is no value."""
+    if values.dtype.kind != "f":
+        return values
+    if VARIABLES[name].dtype.startswith("i"):
+        values = np.rint(np.nan_to_num(values, nan=_MASKED.get(name, 0)))
+    return values.astype(VARIABLES[name].dtype, copy=False)
 
 
 def stack_records(records: Sequence[Record]) -> Record:

@@ -1,19 +1,15 @@
 """How a product's variables are stored in a NetCDF-4 file."""
 
-import os
-from collections.abc import Hashable
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 
 from calnoise._files import atomic_path
 from calnoise._text import storable
 from calnoise.errors import OutputError
+from calnoise.inputs.netcdf import opened
 from calnoise.product.record import LABELLED, Labelled
-from calnoise.product.stencil import Stencil, layout_key
 
 TIME = {
     "units": "seconds since 1970-01-01 00:00:00",
@@ -23,22 +19,6 @@ TIME = {
 COVERAGE = ("time_coverage_start", "time_coverage_end")
 NO_LOCKS = "; on NFS or Lustre, set HDF5_USE_FILE_LOCKING=FALSE"
 _COMPRESS_FROM = 1 << 18  # Bytes; below that, compression costs more time than it saves room.
-_LAYOUTS = 32
-_stencils: dict[Hashable, Stencil | None] = {}  # None: the layout has been written once.
-
-
-def library_lock() -> Any:
-    """Return the lock that xarray uses too: netCDF4 crashes when two threads enter it at once."""
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    return NETCDF4_PYTHON_LOCK
-
-
-def open_file(path: str | PathLike[str], mode: Any) -> netCDF4.Dataset:
-    """Open a file of any name with the NetCDF library."""
-    # An absolute path is never taken for an address, and Latin-1 lets any bytes through.
-    name = os.fsencode(Path(path).absolute()).decode("latin-1")
-    return netCDF4.Dataset(name, mode, encoding="latin-1")
 
 
 def store(variables: Labelled, attrs: dict[Any, Any], path: Path) -> None:
@@ -53,37 +33,9 @@ def store(variables: Labelled, attrs: dict[Any, Any], path: Path) -> None:
     with atomic_path(path) as temporary:
         temporary.touch()  # Names the true cause, where the library says "permission denied".
         try:
-            with library_lock():
-                stencil = (
-                    _stencil(variables, temporary) if all(map(_is_plain, attrs.items())) else None
-                )
-                if stencil is None:
-                    _write(variables, attrs, temporary)
+            _write(variables, attrs, temporary)
         except (RuntimeError, OSError, AttributeError) as error:
             raise OutputError(path, f"cannot be written: {_cause(error, temporary)}") from error
-        if stencil is not None:
-            temporary.write_bytes(stencil.fill(variables, attrs))
-
-
-def _is_plain(attribute: tuple[str, Any]) -> bool:
-    key, value = attribute
-    return key.isascii() and key.isidentifier() and (isinstance(value, str) or np.ndim(value) == 0)
-
-
-def _stencil(variables: Labelled, scratch: Path) -> Stencil | None:
-    """Return a stencil for a layout of small variables, from the second time that it is met."""
-    if any(not 0 < values.nbytes <= _COMPRESS_FROM for _, values, _ in variables.values()):
-        return None
-    key = layout_key(variables)
-    seen = key in _stencils
-    stencil = _stencils.pop(key, None)
-    if seen and stencil is None:
-        _write(variables, {}, scratch)
-        stencil = Stencil(scratch.read_bytes(), variables)
-    _stencils[key] = stencil
-    if len(_stencils) > _LAYOUTS:
-        del _stencils[next(iter(_stencils))]
-    return stencil if stencil and stencil.usable else None
 
 
 def _cause(error: Exception, temporary: Path) -> str:
@@ -129,7 +81,7 @@ def as_attribute(value: Any) -> Any:
 
 
 def _write(variables: Labelled, attrs: dict[str, Any], path: Path) -> None:
-    with open_file(path, "w") as file:
+    with opened(path, "w") as file:
         file.setncatts(attrs)
         for name, (dims, values, own) in variables.items():
             for dim, size in zip(dims, values.shape, strict=True):

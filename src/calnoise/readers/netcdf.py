@@ -1,6 +1,5 @@
 """Burst files: the burst dataset as NetCDF. This module also knows calnoise's own products."""
 
-import io
 import math
 import warnings
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ import xarray as xr
 from calnoise.bursts import check_bursts
 from calnoise.config import Config
 from calnoise.errors import CalnoiseError
+from calnoise.inputs.netcdf import decode, opened, read_classic, read_stored
 from calnoise.inputs.source import Source
 from calnoise.instruments.platforms import platform_name
 from calnoise.readers.identity import Identity
@@ -48,8 +48,7 @@ def read(source: Source, config: Config) -> xr.Dataset:
         for name, variable in stored.variables.items():
             if len(set(variable.dims)) < variable.ndim:
                 raise source.error(f"its variable {name!r} has one dimension twice")
-            _mark_unwritten(variable)
-        dataset = xr.decode_cf(stored, decode_timedelta=False).load().drop_encoding()
+        dataset = decode(stored)
 
     version = attrs.pop("burst_file_version", BURST_FILE_VERSION)
     if str(version) != str(BURST_FILE_VERSION):
@@ -71,34 +70,21 @@ def read(source: Source, config: Config) -> xr.Dataset:
 
 
 def _read_classic(source: Source) -> xr.Dataset:
-    """A classic header has no checksum, and a damaged one crashes the C library, but not scipy."""
-    content = io.BytesIO(source.read())
-    with _explained(source), xr.open_dataset(content, engine="scipy", decode_cf=False) as dataset:
-        return dataset.load()
+    content = source.read()
+    with _explained(source):
+        return read_classic(content)
 
 
 def _read_hdf5(source: Source) -> xr.Dataset:
     with _opened(source) as file:
         source.check_size(sum(map(_size_in_memory, file.variables.values())), "declares")
-        file.set_auto_maskandscale(False)
-        file.set_auto_chartostring(False)
-        variables = {
-            name: xr.Variable(variable.dimensions, np.asarray(variable[...]), variable.__dict__)
-            for name, variable in file.variables.items()
-        }
-        return xr.Dataset(variables, attrs=file.__dict__)
+        return read_stored(file)
 
 
 @contextmanager
 def _opened(source: Source) -> Iterator[Any]:
-    import netCDF4
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    # The library cannot open a name that is not UTF-8.
-    content = source.read() if source.compression or not str(source.path).isprintable() else None
-    name = "unpacked" if content else str(source.path.absolute())
-    # It crashes when two threads are in it at once.
-    with _explained(source), NETCDF4_PYTHON_LOCK, netCDF4.Dataset(name, memory=content) as file:
+    content = source.read() if source.compression else source.path
+    with _explained(source), opened(content) as file:
         yield file
 
 
@@ -124,14 +110,3 @@ def _size_in_memory(variable: Any) -> int:
     chunks = variable.chunking()
     count = max(math.prod(variable.shape), math.prod(chunks) if isinstance(chunks, list) else 0)
     return count * max(getattr(variable.dtype, "itemsize", 64), 4)
-
-
-def _mark_unwritten(variable: xr.Variable) -> None:
-    """What was never written holds the default fill value, which xarray does not mask."""
-    from netCDF4 import default_fillvals
-
-    kind = variable.dtype
-    if kind.kind in "if" and kind.itemsize > 1 and "_FillValue" not in variable.attrs:
-        fill = kind.type(default_fillvals[kind.str[1:]])
-        if (variable.values == fill).any():
-            variable.attrs["_FillValue"] = fill

@@ -1,6 +1,5 @@
 """One variable of a NetCDF file as a series."""
 
-import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,30 +28,23 @@ def read_variables(source: Source, request: Request) -> Columns:
 
 @contextmanager
 def _opened(source: Source) -> Iterator[Any]:
-    import netCDF4
+    from calnoise.inputs.netcdf import opened, read_classic
 
     if source.is_hdf5:
-        # The library cannot open a name that is not UTF-8.
-        direct = not source.compression and str(source.path).isprintable()
-        name, content = (source.path.absolute(), None) if direct else ("unpacked", source.read())
-        with netCDF4.Dataset(name, memory=content) as file:
+        with opened(source.read() if source.compression else source.path) as file:
             yield file
         return
     if source.head.startswith(b"CDF\x05"):
         raise TableError("is NetCDF in the CDF-5 format; convert it with 'nccopy -k nc4'")
-    from scipy.io import netcdf_file
-
-    # A damaged classic header crashes the C library, so it gets only a copy of what scipy has read.
-    classic = netcdf_file(io.BytesIO(source.read()))
-    with netCDF4.Dataset("copy", "w", memory=0) as file:
+    classic = read_classic(source.read())
+    with opened("copy", "w", memory=0) as file:  # So that both formats are read in one way.
+        for dimension, size in classic.sizes.items():
+            file.createDimension(dimension, size)
         for label, stored in classic.variables.items():
-            for dimension, size in zip(stored.dimensions, stored.data.shape, strict=True):
-                if dimension not in file.dimensions:
-                    file.createDimension(dimension, size)
-            attributes = dict(stored._attributes)
-            kind, fill = stored.data.dtype.newbyteorder("="), attributes.pop("_FillValue", None)
-            variable = file.createVariable(label, kind, stored.dimensions, fill_value=fill)
-            variable[...] = stored.data
+            attributes = dict(stored.attrs)
+            kind, fill = stored.dtype.newbyteorder("="), attributes.pop("_FillValue", None)
+            variable = file.createVariable(label, kind, stored.dims, fill_value=fill)
+            variable[...] = stored.values
             variable.setncatts(attributes)  # After the values, which they would scale again.
         yield file
 
