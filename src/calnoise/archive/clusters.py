@@ -1,13 +1,12 @@
 """The three kinds of dask cluster: local workers, somebody's scheduler, and a batch system."""
 
-import json
 import logging
 import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -37,12 +36,12 @@ _UNWATCHED = {
     "distributed.admin.tick.limit": "1h",
     "distributed.admin.system-monitor.interval": "1h",
     "distributed.admin.system-monitor.gil.enabled": False,
+    # By default a nanny has malloc give memory back at once, to be fetched again for each orbit.
+    "distributed.nanny.pre-spawn-environ": {"MALLOC_TRIM_THRESHOLD_": None},
 }
-_LAUNCH = (
-    "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); "
-    "from calnoise.archive.launcher import main; main()"
-)
-_RELAUNCHES = 5
+_NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+_NO_WORKER_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+_RESTARTS = 5
 
 _log = logging.getLogger("calnoise")
 
@@ -53,7 +52,7 @@ class Connection(NamedTuple):
     client: Any
     tend: Callable[[], None] = lambda: None
     workers: int = 0
-    """The number of local workers, which start with their kernels compiled; 0 for others."""
+    """The number of local workers; 0 for others."""
 
 
 def available_cpus() -> int:
@@ -67,29 +66,61 @@ def available_cpus() -> int:
 @contextmanager
 def local_cluster(workers: int | None, most: int) -> Iterator[Connection]:
     """Run single-threaded workers on this host, reachable only from this host."""
-    launcher = _Launcher()  # First, so that its imports and ours run side by side.
-    try:
-        import dask
-        from distributed import Client, Scheduler, SpecCluster
+    import dask
+    from distributed import Client, Scheduler, SpecCluster
 
-        options = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-        scheduler = {"cls": Scheduler, "options": options | {"port": 0}}
-        with (
-            dask.config.set(_UNWATCHED),
-            _quiet(),
-            SpecCluster(scheduler=scheduler) as cluster,
-            Client(cluster, set_as_default=False) as client,
-        ):
-            cluster.loop.add_callback(cluster.scheduler.http_server.stop)
-            count = min(workers or available_cpus(), most)
-            _log.info("Starting %d worker process%s.", count, "es" * (count > 1))
-            launcher.order(address=cluster.scheduler_address, workers=count, settings=_UNWATCHED)
-            try:
-                yield Connection(client, launcher.tend, count)
-            finally:
-                launcher.stop()
+    count = min(workers or available_cpus(), most)
+    _log.info("Starting %d worker process%s.", count, "es" * (count > 1))
+    scheduler = {"cls": Scheduler, "options": _NO_DASHBOARD | {"host": "127.0.0.1", "port": 0}}
+    with (
+        dask.config.set(_UNWATCHED),
+        _quiet(),
+        SpecCluster(scheduler=scheduler) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        ExitStack() as stack,
+    ):
+        cluster.loop.add_callback(cluster.scheduler.http_server.stop)
+        started = [stack.enter_context(_dask_worker(cluster.scheduler_address, count))]
+
+        def tend() -> None:
+            """Start the nannies again if they were killed. They replace dead workers."""
+            if (status := started[-1].poll()) is None:
+                return
+            if status >= 0 or len(started) > _RESTARTS:
+                raise CalnoiseError(
+                    f"worker processes cannot be kept running (status {status}); "
+                    "'--scheduler synchronous' needs none"
+                )
+            started.append(stack.enter_context(_dask_worker(cluster.scheduler_address, count)))
+
+        client.forward_logging("calnoise")
+        yield Connection(client, tend, count)
+
+
+@contextmanager
+def _dask_worker(address: str, count: int) -> Iterator[subprocess.Popen[bytes]]:
+    """Run the command ``dask worker``. A ``LocalCluster`` would run the user's script again."""
+    line = [sys.executable, "-P", "-m", "dask", "worker", address, *_NO_WORKER_DASHBOARD]
+    line += ["--nworkers", str(count), "--nthreads", "1", "--memory-limit", "0"]
+    line += ["--host", "127.0.0.1", "--preload-nanny", "calnoise.archive.lifeline"]
+    settings = {f"DASK_{key.upper().replace('.', '__')}": str(v) for key, v in _UNWATCHED.items()}
+    settings["DASK_LOGGING__CALNOISE"] = str(_log.getEffectiveLevel() or logging.DEBUG)
+    settings["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
+    process = subprocess.Popen(
+        line,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | ONE_THREAD | settings,
+        start_new_session=True,  # Ctrl-C is for this process, which then ends the workers.
+    )
+    try:
+        yield process
     finally:
-        launcher.stop()
+        with suppress(subprocess.TimeoutExpired):
+            process.communicate(timeout=3)  # Closes the lifeline, and waits for the whole family.
+        process.kill()
+        process.wait()
 
 
 @contextmanager
@@ -157,12 +188,13 @@ def batch_options(settings: Cluster) -> dict[str, Any]:
         options.setdefault("processes", options["cores"])
     variables = ONE_THREAD | {"HDF5_USE_FILE_LOCKING": "FALSE"}
     exports = [f"export {name}={value}" for name, value in variables.items()]
-    flags = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    for key, ours in (("job_script_prologue", exports), ("worker_extra_args", flags)):
+    for key, ours in (
+        ("job_script_prologue", exports),
+        ("worker_extra_args", _NO_WORKER_DASHBOARD),
+    ):
         own = options.get(key, dask.config.get(f"jobqueue.{settings.kind}.{key}", None) or [])
         options[key] = [*ours, *([own] if isinstance(own, str) else own)]
-    unwatched = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    options["scheduler_options"] = unwatched | dict(options.get("scheduler_options", {}))
+    options["scheduler_options"] = _NO_DASHBOARD | dict(options.get("scheduler_options", {}))
     return options
 
 
@@ -182,53 +214,3 @@ def _quiet() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
-
-
-class _Launcher:
-    """Our end of `calnoise.archive.launcher`."""
-
-    def __init__(self) -> None:
-        self._orders = b""
-        self._relaunches = 0
-        self._start()
-
-    def order(self, **orders: Any) -> None:
-        self._orders = json.dumps(orders).encode() + b"\n"
-        self._send()
-
-    def tend(self) -> None:
-        if (status := self._process.poll()) is None:
-            return
-        self._relaunches += 1
-        if status > 0 or self._relaunches > _RELAUNCHES:
-            raise CalnoiseError(
-                f"worker processes cannot be kept running (status {status}); "
-                "'--scheduler synchronous' needs none"
-            )
-        self.stop()
-        self._start()
-        self._send()
-
-    def stop(self) -> None:
-        with suppress(OSError):
-            self._pipe.close()
-        try:
-            self._process.wait(3)
-        except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
-
-    def _start(self) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _LAUNCH, str(_log.getEffectiveLevel())],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            bufsize=0,
-            env=os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-        )
-        assert self._process.stdin
-        self._pipe = self._process.stdin
-
-    def _send(self) -> None:
-        with suppress(OSError):  # It has died, which `tend` will see.
-            self._pipe.write(self._orders)

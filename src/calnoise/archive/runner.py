@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any, Self, TypeVar
 
 from calnoise.archive import clusters
@@ -109,7 +110,8 @@ class Runner:
                     # Batches shrink toward the end, so that the workers finish together.
                     size = 1 if alone or not room else len(waiting) // (room + 1)
                     batch = [waiting.popleft() for _ in range(min(max(size, 1), _LARGEST_BATCH))]
-                    future = client.submit(_apply, function, _Opaque(batch), pure=False)
+                    # As an argument, dask would search the batch for keys and futures.
+                    future = client.submit(partial(_apply, function, batch), pure=False)
                     flying[future] = batch
                     future.add_done_callback(finished.put)
                 try:
@@ -129,16 +131,6 @@ class Runner:
             if flying and not self._connection.workers:
                 with suppress(Exception):
                     client.cancel(list(flying))
-
-
-class _Opaque:
-    """Hides a batch from dask, which would search it for keys and futures."""
-
-    def __init__(self, items: list[Any]) -> None:
-        self.items = items
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.items)
 
 
 class _Threads:

@@ -2,10 +2,8 @@
 
 import logging
 import os
-import sys
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,8 +12,6 @@ import numba
 from numba.core import event
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_log = logging.getLogger("calnoise")
-_compiling = threading.local()
 
 
 def kernel(function: _Function) -> _Function:
@@ -39,48 +35,57 @@ def _compile_lazily(function: _Function, fastmath: bool | set[str]) -> _Function
         dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the install nor the home folder can be written.
         dispatcher = numba.njit(**options)(function)
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        return function
-    compile_signature = dispatcher.compile
-
-    def compile_in_turn(signature: Any) -> Any:
-        with _turn(dispatcher.stats.cache_path, function):
-            return compile_signature(signature)
-
-    dispatcher.compile = compile_in_turn
+    if dispatcher is not function:  # With NUMBA_DISABLE_JIT it is.
+        _turns(dispatcher.stats.cache_path).kernels.add(dispatcher)
     return dispatcher
 
 
-@contextmanager
-def _turn(folder: str | None, function: Callable[..., Any]) -> Iterator[None]:
-    """Let one process at a time fill an empty cache; the others then load what it wrote."""
-    if getattr(_compiling, "active", False):
-        yield
-        return
-    with ExitStack() as stack:
-        _compiling.active = True
-        stack.callback(setattr, _compiling, "active", False)
-        stack.enter_context(event.install_listener("numba:compile", _Announcer()))
-        index = f"{function.__module__.rpartition('.')[2]}.{function.__name__}-*.nbi"
-        if folder and sys.platform != "win32" and not any(Path(folder).glob(index)):
-            import fcntl
+class _Turns(event.Listener):
+    """Lets one process at a time fill a cache folder; the others then load what it wrote.
 
-            _announce()
-            with suppress(OSError):  # Without locks the work is only repeated.
-                descriptor = os.open(folder, os.O_RDONLY)
-                stack.callback(os.close, descriptor)
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
+    Numba does not lock its cache, and two writers can file code under the wrong signature. It
+    looks a kernel up, compiles it and saves it under its compiler lock, so the folder is locked
+    for as long. A process that finds all it needs in the cache locks nothing.
+    """
 
+    def __init__(self, folder: str | None) -> None:
+        self.kernels: set[object] = set()
+        self._folder = folder
+        self._filling = folder is not None and not any(Path(folder).glob("*.nbi"))
+        self._depth = 0
+        self._descriptor: int | None = None
 
-class _Announcer(event.Listener):
     def on_start(self, event: Any) -> None:
-        _announce()
+        if event.kind == "numba:compiler_lock":
+            self._depth += 1
+        elif event.data["dispatcher"] in self.kernels:
+            self._filling = True
+        if self._filling:
+            _announce()
+        if self._filling and self._folder and self._descriptor is None:
+            with suppress(ImportError, OSError):  # Some systems have no locks.
+                import fcntl
+
+                self._descriptor = os.open(self._folder, os.O_RDONLY)
+                fcntl.flock(self._descriptor, fcntl.LOCK_EX)
 
     def on_end(self, event: Any) -> None:
-        pass
+        if event.kind == "numba:compiler_lock":
+            self._depth -= 1
+        if self._depth <= 0 and self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+
+@cache
+def _turns(folder: str | None) -> _Turns:
+    turns = _Turns(folder)
+    event.register("numba:compiler_lock", turns)
+    event.register("numba:compile", turns)
+    return turns
 
 
 @cache
 def _announce() -> None:
-    _log.info("Compiling the numerical kernels; later runs load them from a cache.")
+    message = "Compiling the numerical kernels; later runs load them from a cache."
+    logging.getLogger("calnoise").info(message)
