@@ -135,14 +135,14 @@ def test_simulated_and_real_data_are_kept_apart(tmp_path):
     assert open_product(out, platform="noaa19", simulated=True).simulated == "true"
 
 
-def test_products_written_from_python_are_summarised_and_old_ones_are_not(tmp_path):
+def test_products_written_from_python_are_summarised_and_unknown_versions_are_not(tmp_path):
     assert command("summarise", tmp_path).returncode == 2
     for number in range(2):
         write_product(characterise(orbit(number)), tmp_path / f"{number}.noise.nc")
     with netCDF4.Dataset(products(tmp_path)[1], "a") as file:
-        file.product_version = np.int32(0)
+        file.product_version = np.int32(99)
     result = command("summarise", tmp_path)
-    assert result.returncode == 1 and "1.noise.nc: was made by an older" in result.stderr
+    assert result.returncode == 1 and "1.noise.nc: has product version 99" in result.stderr
     assert open_product(tmp_path / SUMMARY).sizes["time"] == 1
 
 

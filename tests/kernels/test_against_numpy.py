@@ -100,7 +100,7 @@ def test_differences_between_channels(seed):
     rng, counts, edges = draw(seed)
     pattern = rng.normal(size=(len(edges) - 1, counts.shape[1]))
     values = rng.normal(size=(3, counts.shape[1] - 1, len(counts))).astype(np.float32)
-    sums.burst_differences(counts, edges, pattern, np.arange(len(counts)), values[0])
+    values[0] = sums.burst_differences(counts, edges, pattern, np.arange(len(counts)), len(counts))
     assert_allclose(values[0].T, np.diff(counts - pattern.repeat(np.diff(edges), 0)), atol=1e-4)
     known = rng.random((3, len(counts))) > 0.2
     values *= known[:, None]

@@ -81,3 +81,60 @@ def test_masked_blocks_are_left_out(product):
     assert (found.allan_deviation.isnull() & flagged(found, "too_few_scans"))[:2].all()
     with pytest.raises(calnoise.SettingsError, match="dataset from open_product"):
         calnoise.pool("a.noise.nc")
+
+
+@pytest.mark.parametrize(
+    "choice",
+    [
+        {"m": [10]},
+        {"m": [7, 2, 4]},
+        {"scan_m": [20, 2]},
+        {"channel": ["5", "3b"]},
+        {"other_channel": ["4"], "regime": ["loud"], "averaging_scans": [8], "sample_scans": [4]},
+    ],
+)
+def test_selecting_and_pooling_may_be_done_in_either_order(product, choice):
+    found = calnoise.pool(product.sel(choice))
+    xr.testing.assert_allclose(found, calnoise.pool(product).sel(choice), rtol=1e-9)
+
+
+def test_a_selected_b1_is_that_of_numpy():
+    size = np.repeat([2.0, 6.0], [1000, 500])[:, None]
+    counts = np.rint(300 + size * np.random.default_rng(0).standard_normal((1500, 10)))
+    product = calnoise.characterise(bursts(counts), {"block_scans": 500})
+    found = calnoise.pool(product.sel(m=[10], scan_m=[20, 2])).isel(channel=0, view=0, time=0)
+    allan = np.mean(np.diff(counts) ** 2) / 2
+    assert_allclose(found.allan_deviation**2, allan)
+    assert_allclose(found.b1, counts.var(1, ddof=1).mean() / allan)
+    steps = np.diff(counts.reshape(3, 500, 10), axis=1)
+    assert_allclose(found.scan_allan_deviation**2, np.mean(steps**2) / 2)
+
+
+@pytest.mark.parametrize("dim", ["view", "cause", "lag", "other_lag", "sample", "knot", "time"])
+def test_the_order_along_an_axis_does_not_matter(product, dim):
+    found = calnoise.pool(product.isel({dim: slice(None, None, -1)}))
+    # Where two blocks meet, each has a knot, and either may stand for the level.
+    xr.testing.assert_allclose(found.drop_vars("level"), calnoise.pool(product).drop_vars("level"))
+    assert_allclose(found.level, calnoise.pool(product).level, atol=0.2 if dim == "time" else 0)
+
+
+@pytest.mark.parametrize(
+    "choice",
+    [
+        {"scan_m": [18]},
+        {"view": [1]},
+        {"view": [1, 1]},
+        {"cause": [0, 1, 2, 3]},
+        {"lag": [1, 2]},
+        {"other_lag": [0]},
+        {"sample": [0, 1, 2]},
+        {"knot": [0, 1, 2]},
+        {"sample": [0, 1, 2], "lag": [0, 1], "other_lag": [0, 1], "m": [0, 1]},
+        {"m": []},
+        {"channel": []},
+        {"time": []},
+    ],
+)
+def test_a_selection_that_pooling_cannot_do_without_is_refused(product, choice):
+    with pytest.raises(calnoise.SettingsError, match=r"select afterwards|to pool"):
+        calnoise.pool(product.isel(choice))

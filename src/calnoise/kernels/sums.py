@@ -154,12 +154,13 @@ def spread_sums(facts: Floats, edges: Ints) -> Floats:
 
 @summing_kernel
 def burst_differences(
-    counts: Floats, edges: Ints, pattern: Floats, rows: Ints, out: NDArray[np.float32]
-) -> None:
-    """Put the differences of neighbouring samples of burst ``i`` in ``out[:, rows[i]]``.
+    counts: Floats, edges: Ints, pattern: Floats, rows: Ints, scans: int
+) -> NDArray[np.float32]:
+    """Return the differences of neighbouring samples, less those of the group's ``pattern``.
 
-    Those of the group's ``pattern`` are taken off.
+    They are (sample, scan): those of burst ``i`` are at scan ``rows[i]``, and other scans have 0.
     """
+    out = np.zeros((counts.shape[1] - 1, scans), np.float32)
     for group in range(len(edges) - 1):
         for start in range(edges[group], edges[group + 1], _TILE):
             bursts, places = counts[start : min(start + _TILE, edges[group + 1])], rows[start:]
@@ -167,6 +168,7 @@ def burst_differences(
                 step, row = pattern[group, s + 1] - pattern[group, s], out[s]
                 for i in range(len(bursts)):
                     row[np.uint64(places[i])] = bursts[i, s + 1] - bursts[i, s] - step
+    return out
 
 
 @summing_kernel

@@ -14,7 +14,7 @@ from calnoise.errors import OutputError
 from calnoise.montecarlo.budget import Budget, Caveat, make_budget
 from calnoise.montecarlo.model import Model, model_of
 from calnoise.product.mission import mission_of
-from calnoise.product.record import VARIABLES
+from calnoise.product.variables import VARIABLES
 
 _DIMS = ("channel", "time")
 _QUANTITIES = {

@@ -8,18 +8,16 @@ import numpy as np
 from calnoise.bursts import BurstFlag
 from calnoise.config import Screening
 from calnoise.instruments import Instrument
-from calnoise.noise.axes import Values
-from calnoise.noise.blocks import MEAN, Measured, join_measured, measure
-from calnoise.noise.flags import FileFlag, Quality
+from calnoise.noise.blocks import join_blocks, join_measured, measure
+from calnoise.noise.catalogue import BLOCK_VARIABLES, STATISTICS
+from calnoise.noise.declaration import Pooled, Values
+from calnoise.noise.flags import Quality
 from calnoise.noise.orbit import regimes
-from calnoise.noise.orbit.along_orbit import along_orbit_values, orbit_sums
-from calnoise.noise.orbit.correlation import radiance_correlations
 from calnoise.noise.orbit.intrusions import find_intrusions
-from calnoise.noise.pooling import pool_core
 from calnoise.noise.prepare.pieces import cut_pieces
 from calnoise.noise.prepare.timeline import Timeline
-from calnoise.noise.statistics.derived import comparisons, from_structure, screening_flag
-from calnoise.noise.statistics.nedt import calibrate, scan_temperature, used_in
+from calnoise.noise.stages import Measured, Orbit
+from calnoise.noise.statistics.nedt import scan_temperature, used_in
 
 _BY_SCAN = {"prt_counts": 0, "warm_temperature": 1, "gain": 1, "burst_flags": 1}  # Their scan axes.
 INPUTS = ("space_counts", "warm_counts", *_BY_SCAN)
@@ -34,15 +32,15 @@ def run_analysis(
     timelines: Sequence[Timeline],
     instrument: Instrument,
     screening: Screening,
+    known: Values,
     call: Callable[..., Any] = _now,
     chunk_ends: Sequence[int] = (),
 ) -> tuple[list[Any], Any]:
     """Return the block values of each orbit, and the values that stand for all orbits together.
 
-    ``arrays`` holds the burst dataset's `INPUTS`. ``call(function, *arguments)`` runs a step, or
-    returns a stand-in for its result.
+    ``arrays`` holds the burst dataset's `INPUTS`, and ``known`` the product's coordinates.
+    ``call(function, *arguments)`` runs a step, or returns a stand-in for its result.
     """
-    samples = arrays["space_counts"].shape[2]
     orbits, totals = [], []
     for timeline in timelines:
         pieces = cut_pieces(timeline, chunk_ends)
@@ -63,9 +61,10 @@ def run_analysis(
             for name, axis in _BY_SCAN.items()
             if name in arrays
         }
-        orbits.append(call(_block_values, measured, splits, given, timeline, instrument))
-        totals.append(call(_orbit_totals, measured, splits, by_regime, timeline, samples))
-    return orbits, call(_file_values, orbits, totals, instrument)
+        orbit = call(_derive, measured, splits, given, timeline, instrument)
+        orbits.append(call(getattr, orbit, "values"))
+        totals.append(call(_orbit_sums, orbit, splits, by_regime))
+    return orbits, call(_file_values, orbits, totals, known, instrument)
 
 
 def _both(space: np.ndarray, warm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -73,79 +72,65 @@ def _both(space: np.ndarray, warm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @np.errstate(all="ignore")
-def _block_values(
+def _derive(
     measured: Measured,
     splits: regimes.Splits,
     given: Values,
     timeline: Timeline,
     instrument: Instrument,
-) -> Values:
-    rows, edges = timeline.rows - timeline.rows[0], timeline.edges
+) -> Orbit:
+    """Return the orbit with all its block values."""
+    rows = timeline.rows - timeline.rows[0]
     given = {name: values.take(rows, _BY_SCAN[name]) for name, values in given.items()}
-    values = measured.blocks | from_structure(measured.blocks)
-    means = measured.scans[MEAN]
-    good = ~np.isnan(means)
     temperature = scan_temperature(given, timeline, instrument)
-    in_kelvin, no_gain = calibrate(values, temperature, given.get("gain"), good, edges, instrument)
-    values |= in_kelvin
-    values |= comparisons(values, instrument.specified_nedt()[:, None], instrument.headline)
+    orbit = Orbit(dict(measured.blocks), measured, given, temperature, timeline, instrument)
+    orbit.values["quality_flag"] = orbit.values["quality_flag"] | _disturbances(orbit, splits)
+    for statistic in STATISTICS:
+        if statistic.derive:
+            statistic.store(statistic.derive(orbit), orbit.values)
+    return orbit
 
-    flags = values["quality_flag"] | no_gain[:, None]
-    values["screened_count"] = values["screened_count"].copy()
-    values["screened_count"][:, :, :2] += (
-        timeline.dropped * (flags & Quality.NOT_MEASURED == 0)[:, :, None]
-    )
-    width = regimes.usual_width(measured)
-    lit = find_intrusions(means, temperature, instrument.warm_radiance, width, timeline)
-    if "burst_flags" in given and (marks := np.nan_to_num(given["burst_flags"])).any():
+
+def _disturbances(orbit: Orbit, splits: regimes.Splits) -> np.ndarray:
+    """Return the quality bits for the Sun, the Moon and a change of regime."""
+    means, edges = orbit.measured.scans.mean, orbit.timeline.edges
+    width, radiance = regimes.usual_width(orbit.measured), orbit.instrument.warm_radiance
+    lit = find_intrusions(means, orbit.temperature, radiance, width, orbit.timeline)
+    if (marks := np.nan_to_num(orbit.given.get("burst_flags", 0))).any():
         for view, bit in enumerate((BurstFlag.MOON, BurstFlag.SUNLIGHT)):
             lit[:, view] |= marks.astype(np.int64) & bit > 0
     # Either moves the gain, which both views use.
-    moon, sunlight = used_in(lit & good, edges).swapaxes(0, 1)
-    flags |= (moon * int(Quality.MOON) | sunlight * int(Quality.SUNLIGHT))[:, None]
+    moon, sunlight = used_in(lit & ~np.isnan(means), edges).swapaxes(0, 1)
+    flags = (moon * int(Quality.MOON) | sunlight * int(Quality.SUNLIGHT))[:, None].repeat(2, 1)
     for at, split in splits.items():
         mixed = used_in(split.labels == 0, edges) & used_in(split.labels == 1, edges)
         flags[at] |= mixed * int(Quality.MIXED_REGIMES)
-    values["quality_flag"] = flags | screening_flag(values)
-    return values
+    return flags
 
 
 @np.errstate(all="ignore")
-def _orbit_totals(
-    measured: Measured,
-    splits: regimes.Splits,
-    by_regime: Sequence[Values],
-    timeline: Timeline,
-    samples: int,
-) -> Values:
-    totals = orbit_sums(measured, timeline.follows, samples) | _add(by_regime)
-    return totals | regimes.split_sums(splits, measured.scans.shape[1])
+def _orbit_sums(orbit: Orbit, splits: regimes.Splits, by_regime: Sequence[Values]) -> Values:
+    sums = _add(by_regime) | regimes.split_sums(splits, len(orbit.instrument.channels))
+    for statistic in STATISTICS:
+        if statistic.sums:
+            sums |= statistic.sums(orbit)
+    return sums
 
 
 def _add(parts: Sequence[Values]) -> Values:
     return {name: sum((part[name] for part in parts[1:]), parts[0][name]) for name in parts[0]}
 
 
-def join_orbits(orbits: Sequence[Values]) -> Values:
-    """Return the block values of several orbits on one time axis."""
-    if len(orbits) == 1:
-        return orbits[0]
-    return {name: np.concatenate([orbit[name] for orbit in orbits], -1) for name in orbits[0]}
-
-
 @np.errstate(all="ignore")
 def _file_values(
-    orbits: Sequence[Values], totals: Sequence[Values], instrument: Instrument
+    orbits: Sequence[Values], totals: Sequence[Values], known: Values, instrument: Instrument
 ) -> Values:
-    blocks, sums = join_orbits(orbits), _add(totals)
-    lengths = [orbit["gain"].shape[-1] for orbit in orbits]
-    orbit = np.arange(len(orbits)).repeat(lengths) if len(orbits) > 1 else None
-    pooled = pool_core(blocks, np.ones(sum(lengths)))
-    values = (
-        radiance_correlations(blocks, instrument.is_thermal(), orbit)
-        | along_orbit_values(sums, pooled["gain"][:, 0])
-        | regimes.regime_values(sums, pooled)
-    )
-    unreached = np.isnan(values["best_averaging_scans"])
-    values["file_flag"] |= unreached * int(FileFlag.NO_BEST_AVERAGING)
+    """Return the variables that have no time. Their steps also see ``orbit`` and ``thermal``."""
+    orbit = np.arange(len(orbits)).repeat([own["gain"].shape[-1] for own in orbits])
+    blocks = known | join_blocks(orbits) | {"orbit": orbit, "thermal": instrument.is_thermal()}
+    pooled, sums = Pooled(BLOCK_VARIABLES, blocks, np.ones(len(orbit)), {}), _add(totals)
+    values = {"file_flag": np.zeros(blocks["scan_count"].shape[:2], np.int64)}
+    for statistic in STATISTICS:
+        if statistic.finish:
+            statistic.store(statistic.finish(sums, pooled), values)
     return values

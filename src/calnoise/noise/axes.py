@@ -1,16 +1,56 @@
-"""The fixed axes of a noise product, and the type in which its values travel."""
+"""The axes of a noise product, and averages along its time axis."""
+
+from typing import Any
 
 import numpy as np
 
-Values = dict[str, np.ndarray]
-"""Arrays by the name of their product variable, with time, if they have it, last."""
+from calnoise.noise.declaration import Values, Variable
+from calnoise.noise.flags import CAUSES, REGIMES
 
+MIN_SCANS = 5
+"""A block with fewer good scans has no values."""
 SCAN_M = np.arange(2, 21)
-"""The M of B1(M) along scans."""
 AVERAGING_SCANS = 2 ** np.arange(11)
-"""The averaging factors of the stability curves."""
 SAMPLE_SCANS = 2 ** np.arange(1, 13)
-"""The sizes of sample for which the standard and the Allan deviation are compared."""
+MOST_KNOTS = 200  # The cost of a fit of the level grows with the cube of their number.
+
+
+def axis(dim: str, long_name: str, dtype: str = "i4", labels: Any = None) -> Variable:
+    """Declare the coordinate of a dimension."""
+    return Variable((dim,), long_name, dtype=dtype, labels=labels)
+
+
+_TIME = {"standard_name": "time", "axis": "T", "bounds": "time_bounds"}
+COORDINATES = {
+    "time": Variable(("time",), "middle of the time step", None, "M8[ns]", _TIME),
+    "time_bounds": Variable(("time", "bound"), "middle of the time step", None, "M8[ns]"),
+    "channel_name": axis("channel", "channel", "str"),
+    "other_channel_name": axis("other_channel", "second channel", "str"),
+    "view_name": axis("view", "view", "str", ("space", "warm")),
+    "cause_name": axis("cause", "reason for screening", "str", CAUSES),
+    "regime_name": axis("regime", "noise regime", "str", REGIMES),
+    "m": axis("m", "samples in the M-sample variance"),
+    "lag": axis("lag", "samples apart"),
+    "other_lag": axis("other_lag", "samples apart, second lag"),
+    "sample": axis("sample", "position in the burst"),
+    "knot": axis("knot", "knot spacings from the start of the time step"),
+    "scan_m": axis("scan_m", "scans in the M-sample variance", labels=SCAN_M),
+    "averaging_scans": axis("averaging_scans", "scans averaged", labels=AVERAGING_SCANS),
+    "sample_scans": axis("sample_scans", "scans in the sample", labels=SAMPLE_SCANS),
+}
+
+
+def labels(samples: int, knots: int) -> Values:
+    """Return every coordinate but those of time and channel."""
+    lags = np.arange(lag_count(samples)) + 1
+    own = {"m": lags + 1, "lag": lags, "other_lag": lags}
+    own |= {"sample": np.arange(samples), "knot": np.arange(knots)}
+    return own | {n: np.array(v.labels) for n, v in COORDINATES.items() if v.labels is not None}
+
+
+def sizes(values: Values) -> dict[str, int]:
+    """Return the length of each dimension whose coordinate is among the values."""
+    return {kind.dims[0]: len(values[name]) for name, kind in COORDINATES.items() if name in values}
 
 
 def lag_count(samples: int) -> int:
@@ -18,8 +58,23 @@ def lag_count(samples: int) -> int:
     return max(samples - 1, 1)
 
 
+def knot_count(block_scans: int) -> int:
+    """Return the number of knots that are about 100 scans apart in a block."""
+    return min(max(round(block_scans / 100), 1), MOST_KNOTS) + 1
+
+
+def middle(bounds: np.ndarray) -> np.ndarray:
+    """Return the middle of each time step, to the microsecond."""
+    return (bounds[:, 0] + (bounds[:, 1] - bounds[:, 0]) // 2).astype("M8[us]").astype("M8[ns]")
+
+
 def weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the mean along the last axis, which is kept, of the values that are not NaN."""
     weights = np.where(np.isnan(values), 0.0, weights)
     total = (np.where(weights > 0, values, 0.0) * weights).sum(-1, keepdims=True)
     return total / weights.sum(-1, keepdims=True)
+
+
+def root_mean_square(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the root of the `weighted_mean` of the squares."""
+    return np.sqrt(weighted_mean(values**2, np.nan_to_num(weights)))

@@ -8,17 +8,17 @@ import numpy as np
 import xarray as xr
 
 from calnoise._version import PRODUCT_VERSION, __version__
-from calnoise.bursts import VIEWS, check_bursts
+from calnoise.bursts import check_bursts
 from calnoise.config import Config, ConfigLike, load_config
 from calnoise.errors import SettingsError
 from calnoise.instruments import Instrument, find_instrument
 from calnoise.noise import axes
-from calnoise.noise.analysis import INPUTS, join_orbits, run_analysis
-from calnoise.noise.flags import CAUSES, REGIMES
-from calnoise.noise.pooling import middle
+from calnoise.noise.analysis import INPUTS, run_analysis
+from calnoise.noise.blocks import join_blocks
+from calnoise.noise.declaration import Values
 from calnoise.noise.prepare.timeline import Timeline, plan_timelines
-from calnoise.noise.statistics.digitisation import knot_count
 from calnoise.product.record import Record, as_stored, to_dataset
+from calnoise.product.variables import BLOCK_VARIABLES, FILE_VARIABLES
 
 
 def characterise(bursts: xr.Dataset, config: ConfigLike = None) -> xr.Dataset:
@@ -72,9 +72,12 @@ def analyse(bursts: xr.Dataset, config: Config) -> Record:
 
         values |= lazy_values(arrays, timelines, instrument, config.screening, values)
     else:
-        orbits, whole = run_analysis(arrays, timelines, instrument, config.screening)
-        values = as_stored(values | join_orbits(orbits) | whole)
+        orbits, whole = run_analysis(arrays, timelines, instrument, config.screening, values)
+        values = as_stored(values | join_blocks(orbits) | whole)
+    if lacking := (BLOCK_VARIABLES | FILE_VARIABLES).keys() - values.keys():
+        raise KeyError(f"{sorted(lacking)} are declared, but no step computes them")
     described = _attributes(attrs, config, instrument, timelines, len(time))
+    described["burst_samples"] = np.int32(len(values["sample"]))
     if "gain" in arrays:
         described["constants_source"] = "the gain is that of the input"
     return Record(values, described)
@@ -84,29 +87,15 @@ def _name(bursts: xr.Dataset) -> str:
     return str(bursts.attrs.get("input_name", "burst dataset"))
 
 
-def _known_at_once(
-    timelines: Sequence[Timeline], instrument: Instrument, samples: int
-) -> axes.Values:
+def _known_at_once(timelines: Sequence[Timeline], instrument: Instrument, samples: int) -> Values:
     bounds = np.concatenate([timeline.bounds for timeline in timelines])
-    lags = np.arange(axes.lag_count(samples)) + 1
     block_scans = timelines[0].block_scans
-    knots = knot_count(block_scans)
-    return {
-        "time": middle(bounds),
+    knots = axes.knot_count(block_scans)
+    return axes.labels(samples, knots) | {
+        "time": axes.middle(bounds),
         "time_bounds": bounds,
         "channel_name": np.array(instrument.channels),
         "other_channel_name": np.array(instrument.channels),
-        "view_name": np.array(VIEWS),
-        "cause_name": np.array(CAUSES),
-        "regime_name": np.array(REGIMES),
-        "m": lags + 1,
-        "lag": lags,
-        "other_lag": lags,
-        "sample": np.arange(samples),
-        "knot": np.arange(knots),
-        "scan_m": axes.SCAN_M,
-        "averaging_scans": axes.AVERAGING_SCANS,
-        "sample_scans": axes.SAMPLE_SCANS,
         "knot_spacing": np.full(len(bounds), block_scans * instrument.scan_period / (knots - 1)),
         "specified_nedt": instrument.specified_nedt(),
     }

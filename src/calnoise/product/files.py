@@ -13,7 +13,6 @@ from calnoise.errors import InputError, SettingsError
 from calnoise.inputs.netcdf import decode, opened, read_stored
 from calnoise.product.record import (
     LABELLED,
-    VARIABLES,
     Record,
     build_dataset,
     from_dataset,
@@ -21,6 +20,7 @@ from calnoise.product.record import (
     unmasked,
 )
 from calnoise.product.storage import COVERAGE, NO_LOCKS, store
+from calnoise.product.variables import VARIABLES
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 

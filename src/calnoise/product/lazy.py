@@ -13,11 +13,12 @@ from dask.highlevelgraph import HighLevelGraph
 from calnoise.config import Screening
 from calnoise.instruments import Instrument
 from calnoise.noise.analysis import run_analysis
-from calnoise.noise.axes import Values
+from calnoise.noise.axes import sizes
+from calnoise.noise.declaration import Values
 from calnoise.noise.prepare.pieces import Piece
 from calnoise.noise.prepare.timeline import Timeline
 from calnoise.product.record import as_stored
-from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES, FILE_VARIABLES
+from calnoise.product.variables import BLOCK_VARIABLES, FILE_VARIABLES
 
 
 def lazy_values(
@@ -29,9 +30,9 @@ def lazy_values(
 ) -> dict[str, dask.array.Array]:
     """Return every variable that is not yet ``known``, with a chunk of time for each orbit."""
     ends = np.cumsum(getattr(arrays["space_counts"], "chunks", [(), ()])[1]).tolist()
-    orbits, whole = run_analysis(arrays, timelines, instrument, screening, _defer, ends)
-    sizes = {kind.dims[0]: (len(known[name]),) for name, kind in COORDINATES.items()}
-    chunks = sizes | {"time": tuple(len(timeline.bounds) for timeline in timelines)}
+    orbits, whole = run_analysis(arrays, timelines, instrument, screening, known, _defer, ends)
+    chunks: dict[str, tuple[int, ...]] = {dim: (size,) for dim, size in sizes(known).items()}
+    chunks |= {"time": tuple(len(timeline.bounds) for timeline in timelines)}
     values = {}
     for table, results in ((BLOCK_VARIABLES, orbits), (FILE_VARIABLES, [whole])):
         stored = [_defer(as_stored, result) for result in results]

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calnoise._version import PRODUCT_VERSION, __version__
+from calnoise._version import __version__
 from calnoise.errors import InputError
 from calnoise.product.files import read_record
+from calnoise.product.older import upgrade
 from calnoise.product.record import Record
 
 NOT_WHOLE = "is not the whole product of an orbit"
@@ -37,13 +38,11 @@ def mission_of(attrs: dict[str, Any]) -> Mission:
 def read_orbit_product(path: str | PathLike[str], names: Collection[str] | None = None) -> Record:
     """Read a product that can be joined with others, or raise `InputError`."""
     record = read_record(path, names)
-    if record.attrs["product_version"] != PRODUCT_VERSION:
-        raise InputError(path, "was made by an older calnoise; process its input again")
     needed = {"time", "time_bounds", "scan_count", "channel_name"} - record.values.keys()
     whole = not needed and all(key in record.attrs for key in _NEEDED)
     if not whole or record.attrs.get("product_kind") != "orbit" or not record.values["time"].size:
         raise InputError(path, NOT_WHOLE)
-    return record
+    return upgrade(record, names)
 
 
 def shared_attributes(attrs: dict[str, Any]) -> dict[str, Any]:

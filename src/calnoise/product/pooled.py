@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calnoise.errors import SettingsError
-from calnoise.noise.pooling import pool_blocks
+from calnoise.noise import axes
+from calnoise.noise.declaration import Pooled, Values
+from calnoise.product.older import upgrade
 from calnoise.product.record import Record, as_stored, dims_of, from_dataset, to_dataset
 from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES, FILE_VARIABLES
 
@@ -24,7 +26,8 @@ def pool(product: "xr.Dataset", weights: ArrayLike | None = None) -> "xr.Dataset
     Parameters
     ----------
     product
-        It may be cut to some times or channels first, but must keep its dimensions and both views.
+        It may be cut to some times, channels or values of M first, and put in any order. It must
+        keep its dimensions, M = 2 along scans, and every view, cause, lag, sample and knot.
     weights : (time,), optional
         The share of each time step that counts, from 0 to 1.
 
@@ -32,17 +35,19 @@ def pool(product: "xr.Dataset", weights: ArrayLike | None = None) -> "xr.Dataset
     -------
     xarray.Dataset
         The same variables, with a ``time`` of length 1. Those that stand for a whole file are
-        carried over unchanged; those of several files cannot be pooled, and are left out.
+        carried over unchanged; those of several files cannot be pooled, and are left out. A
+        product of an earlier version gains the later variables, as NaN.
     """
-    record = from_dataset(product, ["time_bounds", "specified_nedt", *BLOCK_VARIABLES])
-    if record.values["view_name"].tolist() != ["space", "warm"]:
-        raise SettingsError("pool needs both views; select one afterwards")
+    version = getattr(product, "attrs", {}).get("product_version", 1)
+    needed = [name for name, kind in BLOCK_VARIABLES.items() if kind.since <= version]
+    record = from_dataset(product, ["time_bounds", "specified_nedt", *needed])
     return to_dataset(pool_record(record, weights))
 
 
 def pool_record(record: Record, weights: ArrayLike | None = None) -> Record:
     """Do what `pool` does, for a record."""
-    given = record.values
+    record = upgrade(record)
+    given = _in_order(record)
     steps = len(given["time"])
     shares = np.ones(steps) if weights is None else np.asarray(weights, np.float64)
     if not steps:
@@ -55,5 +60,38 @@ def pool_record(record: Record, weights: ArrayLike | None = None) -> Record:
             values[name] = given[name][..., None]
         elif steps == 1:
             values[name] = given[name]
-    values |= pool_blocks(given, shares, record.attrs["headline"])
+    pooled = Pooled(BLOCK_VARIABLES, given, shares, record.attrs)
+    bounds = given["time_bounds"][shares > 0]
+    values["time_bounds"] = pooled["time_bounds"] = np.array([[bounds.min(), bounds.max()]])
+    values["time"] = axes.middle(values["time_bounds"])
+    values |= {name: pooled[name] for name in BLOCK_VARIABLES}
     return Record(as_stored(values), record.attrs | {"product_kind": "pooled"})
+
+
+def _in_order(record: Record) -> Values:
+    """Return the values with the axes that the rules need whole in their usual order, or raise."""
+    values, attrs = dict(record.values), record.attrs
+    used = {dim for kind in BLOCK_VARIABLES.values() for dim in kind.dims}
+    for name, kind in COORDINATES.items():
+        if kind.dims[0] in used and not len(values.get(name, ())):
+            raise SettingsError(f"the product has no labels of '{kind.dims[0]}' left to pool")
+    if 2 not in values["scan_m"]:
+        raise SettingsError("pool needs scan_m = 2, which weights the scans; select afterwards")
+    samples = max(len(values["sample"]), attrs.get("burst_samples", 1))
+    knots = max(len(values["knot"]), axes.knot_count(attrs.get("block_scans", 1)))
+    whole = axes.labels(samples, knots)
+    if not np.isin(values["m"], whole["m"]).all():
+        raise SettingsError("pool needs every 'sample' and 'lag'; select afterwards")
+    for name in ("view_name", "cause_name", "sample", "lag", "other_lag", "knot"):
+        dim, have, want = COORDINATES[name].dims[0], values[name].tolist(), whole[name].tolist()
+        if sorted(have) != sorted(want):
+            every = "both views" if dim == "view" else f"every '{dim}'"
+            raise SettingsError(
+                f"pool needs {every}, but the product has {have}; select afterwards"
+            )
+        if have != want:
+            order = [have.index(label) for label in want]
+            for other, array in values.items():
+                if dim in (dims := dims_of(other, array)):
+                    values[other] = array.take(order, dims.index(dim))
+    return values

@@ -12,28 +12,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from calnoise.errors import SettingsError
-from calnoise.noise.flags import FileFlag, NoiseType, Quality
-from calnoise.product.summary_variables import SUMMARY_VARIABLES
-from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES, FILE_VARIABLES, Variable
+from calnoise.noise.flags import Quality
+from calnoise.product.variables import COORDINATES, FILE_VARIABLES, VARIABLES, Variable
 
 if TYPE_CHECKING:
     import xarray as xr
 
-VARIABLES = COORDINATES | BLOCK_VARIABLES | FILE_VARIABLES | SUMMARY_VARIABLES
 LABELLED = tuple(name.removesuffix("_name") for name in COORDINATES if name.endswith("_name"))
 """Dimensions whose labels are an index in memory, and ``<dimension>_name`` in a file."""
 
 Labelled = dict[str, tuple[tuple[str, ...], Any, dict[str, Any]]]
 """Each variable's dimensions, values and attributes."""
-
-_EMPTY: dict[str, int] = {
-    "quality_flag": Quality.NOT_MEASURED | Quality.TOO_FEW_SCANS | Quality.NO_GAIN,
-    "file_flag": FileFlag.NO_CORRELATION
-    | FileFlag.NO_CORRECTED_CORRELATION
-    | FileFlag.NO_BEST_AVERAGING,
-    "noise_type": NoiseType.UNDETERMINED,
-}
-_MASKED = _EMPTY | {"quality_flag": Quality.TOO_FEW_SCANS}
 
 
 @dataclass
@@ -52,6 +41,8 @@ def dims_of(name: str, values: Any) -> tuple[str, ...]:
 
 def as_stored(values: dict[str, Any]) -> dict[str, Any]:
     """Return the arrays in the table's order and types. What is not finite becomes NaN."""
+    if undeclared := values.keys() - VARIABLES.keys():
+        raise KeyError(f"{sorted(undeclared)} are not declared as variables of a product")
     return {name: _cast(values[name], kind) for name, kind in VARIABLES.items() if name in values}
 
 
@@ -128,7 +119,8 @@ def unmasked(name: str, values: np.ndarray) -> np.ndarray:
     if values.dtype.kind != "f":
         return values
     if VARIABLES[name].dtype.startswith("i"):
-        values = np.rint(np.nan_to_num(values, nan=_MASKED.get(name, 0)))
+        masked = Quality.TOO_FEW_SCANS if name == "quality_flag" else VARIABLES[name].missing
+        values = np.rint(np.nan_to_num(values, nan=masked))
     return values.astype(VARIABLES[name].dtype, copy=False)
 
 
@@ -168,7 +160,7 @@ def _stack(name: str, arrays: list[Any], lists: list[list[str]], channels: list[
     shape = np.where(by_channel, len(channels), shapes.max(0))
     shape[axis] = shapes[:, axis].sum()
     dtype = arrays[0].dtype
-    stacked = np.full(shape, np.nan if dtype.kind == "f" else int(_EMPTY.get(name, 0)), dtype)
+    stacked = np.full(shape, VARIABLES[name].missing, dtype)
     start = 0
     for array, own in zip(arrays, lists, strict=True):
         places = [channels.index(channel) for channel in own]

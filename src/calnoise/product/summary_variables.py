@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from calnoise.product.variables import FILE_VARIABLES, Variable
+from calnoise.noise.catalogue import FILE_VARIABLES
+from calnoise.noise.declaration import Variable
 
 MISSION_NAMES = {
     name: name.replace("warm_radiance_", "mission_")

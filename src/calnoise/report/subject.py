@@ -13,8 +13,8 @@ from calnoise.noise.flags import Quality
 from calnoise.noise.statistics.nedt import IN_KELVIN
 from calnoise.product.mission import mission_of
 from calnoise.product.pooled import pool_record
-from calnoise.product.record import VARIABLES, Record, dims_of, from_dataset
-from calnoise.product.variables import BLOCK_VARIABLES, FILE_VARIABLES
+from calnoise.product.record import Record, dims_of, from_dataset
+from calnoise.product.variables import BLOCK_VARIABLES, FILE_VARIABLES, VARIABLES
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -4,16 +4,19 @@ import numpy as np
 
 from calnoise.kernels.level_track import size_sums
 from calnoise.kernels.sums import cross_sums
-from calnoise.kernels.types import Bools, Floats
-from calnoise.noise.axes import AVERAGING_SCANS, SAMPLE_SCANS, Values
-from calnoise.noise.blocks import MEAN, SCAN_VARIANCE, VARIANCE, Measured
+from calnoise.kernels.types import Floats
+from calnoise.noise.axes import AVERAGING_SCANS, SAMPLE_SCANS
+from calnoise.noise.declaration import Pooled, Values, per_file
+from calnoise.noise.flags import FileFlag
+from calnoise.noise.stages import Orbit, Statistic
 from calnoise.series.curves import best_averaging, mean_curves
 
 
-def orbit_sums(measured: Measured, follows: Bools, samples: int) -> Values:
+def _sums(orbit: Orbit) -> Values:
     """Return the sums behind the stability curves, the sample sizes and the channel matrices."""
-    channels, views = measured.scans.shape[1:3]
-    means = measured.scans[MEAN]
+    measured, follows = orbit.measured, orbit.timeline.follows
+    means, variances, _, scan_variances = measured.scans
+    channels, views, _ = means.shape
     present = np.argwhere(measured.blocks["scan_count"].any(-1))
     gaps = np.flatnonzero(~follows[1:]) + 1  # One NaN cuts a series as well as any number do.
     series = means[*present.T]
@@ -25,10 +28,9 @@ def orbit_sums(measured: Measured, follows: Bools, samples: int) -> Values:
     curves[:, *present.T] = np.nan_to_num(found)
 
     sizes = np.zeros((4, channels, views, len(SAMPLE_SCANS)))
-    for channel, view in present:
-        facts = [measured.scans[fact, channel, view] for fact in (MEAN, VARIANCE, SCAN_VARIANCE)]
-        sizes[:, channel, view] = size_sums(
-            facts[0], facts[1], facts[2], samples, len(SAMPLE_SCANS)
+    for at in map(tuple, present):
+        sizes[:, *at] = size_sums(
+            means[at], variances[at], scan_variances[at], measured.samples, len(SAMPLE_SCANS)
         )
 
     scan_cross = np.zeros(measured.cross.shape)
@@ -40,9 +42,8 @@ def orbit_sums(measured: Measured, follows: Bools, samples: int) -> Values:
     return {"curves": curves, "sizes": sizes, "cross": measured.cross, "scan_cross": scan_cross}
 
 
-def along_orbit_values(sums: Values, gain: Floats) -> Values:
-    """Return the product's variables, given the file's mean ``gain`` by channel."""
-    curves, sizes, gain = sums["curves"], sums["sizes"], gain[:, None, None]
+def _finish(sums: Values, pooled: Pooled) -> Values:
+    curves, sizes, gain = sums["curves"], sums["sizes"], pooled["gain"][:, None]
     allan, terms = np.sqrt(curves[0] / curves[1]), curves[1]
     rows = (-1, len(AVERAGING_SCANS))
     best, lowest, _ = best_averaging(AVERAGING_SCANS, allan.reshape(rows), terms.reshape(rows))
@@ -60,9 +61,51 @@ def along_orbit_values(sums: Values, gain: Floats) -> Values:
         "scan_nedt_by_size": scan / gain,
         "channel_correlation": _correlation(sums["cross"]),
         "scan_channel_correlation": _correlation(sums["scan_cross"]),
+        "file_flag": np.isnan(best).reshape(-1, 2) * int(FileFlag.NO_BEST_AVERAGING),
     }
 
 
 def _correlation(cross: Floats) -> Floats:
     products, squares = cross
     return (products / np.sqrt(squares * squares.transpose(2, 1, 0))).clip(-1, 1)
+
+
+_CURVE, _SIZE, _OTHER = "averaging_scans", "sample_scans", "other_channel"
+ALONG_ORBIT = Statistic(
+    {
+        "channel_correlation": per_file(
+            "correlation of two channels' differences within bursts", "1", _OTHER, dtype="f4"
+        ),
+        "scan_channel_correlation": per_file(
+            "correlation of two channels' changes of burst mean", "1", _OTHER, dtype="f4"
+        ),
+        "mean_allan_deviation": per_file(
+            "overlapping Allan deviation of burst means", "count", _CURVE
+        ),
+        "mean_allan_terms": per_file(
+            "terms in the overlapping Allan deviation", "1", _CURVE, dtype="i4"
+        ),
+        "mean_allan_nedt": per_file(
+            "overlapping Allan deviation of burst means in kelvin", "K", _CURVE
+        ),
+        "mean_hadamard_deviation": per_file(
+            "overlapping Hadamard deviation of burst means", "count", _CURVE
+        ),
+        "best_averaging_scans": per_file("best number of scans for a calibration to average"),
+        "best_averaging_deviation": per_file(
+            "Allan deviation at the best number of scans", "count"
+        ),
+        "standard_deviation_by_size": per_file(
+            "standard deviation by size of sample", "count", _SIZE
+        ),
+        "scan_allan_deviation_by_size": per_file(
+            "scan-to-scan Allan deviation by size of sample", "count", _SIZE
+        ),
+        "standard_nedt_by_size": per_file(
+            "NEDT from the standard deviation by size of sample", "K", _SIZE
+        ),
+        "scan_nedt_by_size": per_file("NEDT from scan to scan by size of sample", "K", _SIZE),
+    },
+    sums=_sums,
+    finish=_finish,
+)

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import stdtr
 
 from calnoise.kernels.types import Floats
-from calnoise.noise.axes import Values
+from calnoise.noise.declaration import RADIANCE, Pooled, Values, Variable, per_file
 from calnoise.noise.flags import FileFlag
+from calnoise.noise.stages import Statistic
 
 FEWEST_BLOCKS = 5
 SIGNIFICANT = 0.05
@@ -103,3 +104,32 @@ def radiance_correlations(blocks: Values, thermal: np.ndarray, orbit: np.ndarray
         | ((measured < SIGNIFICANT) & gone) * int(FileFlag.CORRELATION_IS_ROUNDING)
     )
     return values
+
+
+def _finish(_: Values, pooled: Pooled) -> Values:
+    blocks = pooled.blocks
+    orbit = blocks["orbit"] if blocks["orbit"].any() else None
+    return radiance_correlations(blocks, blocks["thermal"], orbit)
+
+
+def _variables(suffix: str, noise: str) -> dict[str, Variable]:
+    between = f"of {noise} Allan variance with the warm target's radiance"
+    return {
+        f"warm_radiance_correlation{suffix}": per_file(f"Pearson correlation {between}"),
+        f"warm_radiance_correlation{suffix}_p_value": per_file(
+            f"p-value of the Pearson r, {noise}"
+        ),
+        f"warm_radiance_rank_correlation{suffix}": per_file(f"Spearman correlation {between}"),
+        f"warm_radiance_rank_correlation{suffix}_p_value": per_file(
+            f"p-value of the Spearman r, {noise}"
+        ),
+        f"warm_radiance_slope{suffix}": per_file(
+            f"slope of {noise} Allan variance against radiance", f"count2/({RADIANCE})"
+        ),
+        f"warm_radiance_effective_blocks{suffix}": per_file(f"effective sample size, {noise}"),
+    }
+
+
+CORRELATION = Statistic(
+    _variables("", "measured") | _variables("_corrected", "corrected"), finish=_finish
+)

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from calnoise.kernels.sums import pair_sums
 from calnoise.kernels.types import Floats, Ints
-from calnoise.noise.axes import Values, lag_count
-from calnoise.noise.blocks import ALLAN_VARIANCE, MEAN, Measured
+from calnoise.noise.axes import MIN_SCANS, lag_count
+from calnoise.noise.declaration import Pooled, Values, per_file
 from calnoise.noise.prepare.pieces import Piece
-from calnoise.noise.statistics.digitisation import MIN_SCANS, correct_block
+from calnoise.noise.stages import Measured, Statistic
+from calnoise.noise.statistics.digitisation import correct_block
 from calnoise.noise.statistics.pairs import run_weights
 
 _GROUP_SCANS = 10
@@ -50,7 +51,7 @@ def find_regimes(measured: Measured, position: Ints) -> Splits:
     width = usual_width(measured)
     splits = {}
     for channel, view in np.argwhere(measured.blocks["scan_count"].any(-1)).tolist():
-        variance = measured.scans[ALLAN_VARIANCE, channel, view]
+        variance = measured.scans.allan_variance[channel, view]
         good = ~np.isnan(variance)
         scans = np.add.reduceat(good, starts, dtype=np.int64)
         grouped = np.add.reduceat(np.where(good, variance, 0.0), starts) / scans
@@ -110,7 +111,7 @@ def regime_sums(
     for (channel, view), split in splits.items():
         labels = np.where(split.core[piece.scans], split.labels[piece.scans], -1)
         for other in range(channels):
-            good = ~np.isnan(measured.scans[MEAN, other, view])
+            good = ~np.isnan(measured.scans.mean[other, view])
             counts = views[view][other, piece.rows][piece.own]
             for regime in (0, 1):
                 chosen = np.flatnonzero(good & (labels == regime))
@@ -144,7 +145,7 @@ def split_sums(splits: Splits, channels: int) -> Values:
     return {"regime_splits": totals}
 
 
-def regime_values(sums: Values, pooled: Values) -> Values:
+def _finish(sums: Values, pooled: Pooled) -> Values:
     """Return the product's regime variables. A single regime is the quiet one."""
     orbits, log_threshold, loud_scans = sums["regime_splits"]
     measured = ~np.isnan(pooled["allan_deviation"][..., 0])
@@ -171,3 +172,35 @@ def regime_values(sums: Values, pooled: Values) -> Values:
         "regime_other_allan_deviation": other_deviation,
         "regime_other_b1": other_b1,
     }
+
+
+REGIMES = Statistic(
+    {
+        "regime_count": per_file("number of noise regimes", dtype="i1"),
+        "regime_threshold": per_file("Allan deviation of 10 scans that parts the regimes", "count"),
+        "regime_share": per_file("share of the scans in each regime", "1", "regime"),
+        "regime_allan_deviation": per_file(
+            "Allan deviation in each regime, as measured", "count", "regime", dtype="f4"
+        ),
+        "regime_allan_deviation_corrected": per_file(
+            "Allan deviation in each regime, corrected", "count", "regime", dtype="f4"
+        ),
+        "regime_b1": per_file("B1(M) in each regime, as measured", "1", "regime", "m", dtype="f4"),
+        "regime_other_allan_deviation": per_file(
+            "Allan deviation of the other channel at each regime's times",
+            "count",
+            "regime",
+            "other_channel",
+            dtype="f4",
+        ),
+        "regime_other_b1": per_file(
+            "B1(M) of the other channel at each regime's times",
+            "1",
+            "regime",
+            "other_channel",
+            "m",
+            dtype="f4",
+        ),
+    },
+    finish=_finish,
+)

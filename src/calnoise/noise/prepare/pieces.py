@@ -8,8 +8,8 @@ import numpy as np
 
 from calnoise.kernels.screening import REACH
 from calnoise.kernels.types import Bools, Floats, Ints
+from calnoise.noise.axes import knot_count
 from calnoise.noise.prepare.timeline import Timeline
-from calnoise.noise.statistics.digitisation import knot_count
 
 
 @dataclass(frozen=True)

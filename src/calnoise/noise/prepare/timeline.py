@@ -8,7 +8,7 @@ import numpy as np
 from calnoise.bursts import ScanFlag
 from calnoise.errors import InputError
 from calnoise.kernels.types import Bools, Floats, Ints
-from calnoise.noise.statistics.digitisation import MIN_SCANS
+from calnoise.noise.axes import MIN_SCANS
 
 _JITTER = 0.25  # Of a scan period.
 _LONGEST_EMPTY = 3 * 3600.0  # Seconds of a gap for which empty blocks are still listed.

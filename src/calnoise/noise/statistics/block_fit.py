@@ -14,10 +14,8 @@ from calnoise.kernels import level_fit, rounding, scatter
 from calnoise.kernels.level_fit import Model
 from calnoise.kernels.sums import batch_sums, pair_sums
 from calnoise.kernels.types import Bools, Floats, Ints
+from calnoise.noise.axes import MIN_SCANS, MOST_KNOTS
 
-MIN_SCANS = 5
-"""The fewest good scans from which a block gets values."""
-MOST_KNOTS = 200  # The cost of a fit grows with the cube of their number.
 NO_SEGMENTS = np.empty(0, level_fit.SEGMENT)
 
 _BATCHES = 100  # Their scatter gives an uncertainty to 7 %. A long block has one for ten scans.

@@ -6,8 +6,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from calnoise.kernels.types import Bools, Floats
-from calnoise.noise.axes import Values
+from calnoise.noise.declaration import Values, per_block
 from calnoise.noise.flags import NoiseType
+from calnoise.noise.pooling import together
+from calnoise.noise.stages import Statistic
 
 _STEP = 0.05
 _GRID = np.arange(-58, 121, dtype=np.float64) * _STEP  # D(k) exists for exponents above -3.
@@ -41,8 +43,9 @@ def _shapes(lags: int) -> tuple[Floats, Floats]:
     return weights, shapes - (shapes @ weights)[:, None]
 
 
-def fit_colour(structure: Floats, covariance: Floats) -> Values:
+def _colour(values: Values) -> Values:
     """Fit D(k), (..., lag, time), given its covariance, (..., lag, lag, time)."""
+    structure, covariance = values["structure_function"], values["structure_function_covariance"]
     rows = np.moveaxis(structure, -1, -2)
     known = (rows > 0).all(-1) & (rows.shape[-1] >= _FEWEST_LAGS)
     names = ("spectral_exponent", "u_spectral_exponent", "spectral_misfit", "spectral_fit_p_value")
@@ -51,8 +54,8 @@ def fit_colour(structure: Floats, covariance: Floats) -> Values:
     if known.any():
         rows = rows[known]
         relative = np.moveaxis(covariance, -1, -3)[known] / (rows[:, :, None] * rows[:, None, :])
-        for target, values in zip(result.values(), _fit(np.log(rows), relative), strict=True):
-            target[known] = values
+        for target, found in zip(result.values(), _fit(np.log(rows), relative), strict=True):
+            target[known] = found
     return result
 
 
@@ -106,3 +109,36 @@ def _dips(logs: Floats, residual: Floats, covariance: Floats) -> Bools:
     variance = covariance[:, first, first] + covariance[:, later, later]
     variance -= 2 * covariance[:, first, later]
     return np.asarray(((fall > _DIP) & (fall**2 > 9 * variance)).any(1))
+
+
+_refit = together(_colour)
+_TYPES = {
+    "flag_values": np.array(list(NoiseType), np.int8),
+    "flag_meanings": " ".join(kind.name.lower() for kind in NoiseType),
+}
+COLOUR = Statistic(
+    {
+        "spectral_exponent": per_block(
+            "alpha in S(f) ~ f^alpha within bursts",
+            attrs={"ancillary_variables": "u_spectral_exponent noise_type"},
+            pool=_refit,
+        ),
+        "u_spectral_exponent": per_block(
+            "standard uncertainty of the spectral exponent", pool=_refit
+        ),
+        "spectral_misfit": per_block(
+            "root mean square relative misfit of the power law to D(k)", pool=_refit
+        ),
+        "spectral_fit_p_value": per_block(
+            "chance of so large a misfit if the power law holds", pool=_refit
+        ),
+        "noise_type": per_block(
+            "colour of the noise within bursts",
+            dtype="i1",
+            attrs=_TYPES,
+            empty=NoiseType.UNDETERMINED,
+            pool=_refit,
+        ),
+    },
+    derive=lambda orbit: _colour(orbit.values),
+)

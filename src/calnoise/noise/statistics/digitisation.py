@@ -16,17 +16,7 @@ from calnoise.kernels import level_fit, rounding, scatter
 from calnoise.kernels.level_fit import Model
 from calnoise.kernels.sums import code_width
 from calnoise.kernels.types import Floats
-from calnoise.noise.statistics.block_fit import (
-    MIN_SCANS,
-    MOST_KNOTS,
-    Block,
-    Fit,
-    Likelihood,
-    fit_block,
-    make_block,
-)
-
-__all__ = ["MIN_SCANS", "Correction", "correct_block", "knot_count", "upper_bound"]
+from calnoise.noise.statistics.block_fit import Block, Fit, Likelihood, fit_block, make_block
 
 ONE_SIDED_95 = 1.645
 
@@ -55,11 +45,6 @@ class Correction:
     """The converter's step; 0 for counts that were not rounded."""
     unsteady: bool = False
     """The level jumped, or swung faster than the usual knots can follow."""
-
-
-def knot_count(block_scans: int) -> int:
-    """Return the number of knots that are about 100 scans apart in a block."""
-    return min(max(round(block_scans / 100), 1), MOST_KNOTS) + 1
 
 
 def upper_bound(deviation: Floats | float, uncertainty: Floats | float) -> Floats:

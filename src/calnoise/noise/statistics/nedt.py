@@ -4,9 +4,13 @@ import numpy as np
 
 from calnoise.instruments import Instrument
 from calnoise.kernels.types import Bools, Floats, Ints
-from calnoise.noise.axes import Values
+from calnoise.noise.axes import root_mean_square
+from calnoise.noise.declaration import RADIANCE, Pooled, Values, Variable, per_block, per_channel
 from calnoise.noise.flags import Quality
+from calnoise.noise.pooling import mean, rms, together
 from calnoise.noise.prepare.timeline import Timeline
+from calnoise.noise.stages import Orbit, Statistic
+from calnoise.noise.statistics.uncorrected import adjacent_pairs
 
 IN_KELVIN = {
     "nedt": "allan_deviation",
@@ -35,20 +39,13 @@ def scan_temperature(given: Values, timeline: Timeline, instrument: Instrument) 
     return np.broadcast_to(np.nan, shape)
 
 
-def calibrate(
-    blocks: Values,
-    temperature: Floats,
-    given_gain: np.ndarray | None,
-    good: Bools,
-    edges: Ints,
-    instrument: Instrument,
-) -> tuple[Values, Ints]:
-    """Return the calibration and every NEDT, and the quality bits that say why one is missing.
-
-    ``good`` is (channel, view, scan). A block's temperature is that of the scans that went in.
-    """
+def _calibrate(orbit: Orbit) -> Values:
+    """Return the gain and the NEDT. A block's temperature is that of the scans that went in."""
+    blocks, instrument, edges = orbit.values, orbit.instrument, orbit.timeline.edges
+    given_gain = orbit.given.get("gain")
+    good = ~np.isnan(orbit.measured.scans.mean)
     used = good[:, 0] | good[:, 1]
-    kelvin = _block_means(temperature, used, edges, _WILD_TEMPERATURE)
+    kelvin = _block_means(orbit.temperature, used, edges, _WILD_TEMPERATURE)
     radiance = instrument.warm_radiance(kelvin)
     space, warm = blocks["mean_counts"].swapaxes(0, 1)
     thermal = instrument.is_thermal()[:, None]
@@ -70,12 +67,17 @@ def calibrate(
         np.array([0, Quality.COUNTS_ONLY, Quality.DEAD, Quality.NO_TEMPERATURE]).tolist(),
     )
     flags |= missing * int(Quality.NO_GAIN)
+    values = {"gain": gain, "warm_temperature": kelvin, "warm_radiance": radiance}
+    values |= in_kelvin(blocks | values, "nedt", "scan_nedt", "standard_nedt")
+    return values | {"quality_flag": flags[:, None]}
+
+
+def in_kelvin(values: Values, *names: str) -> Values:
+    """Return each NEDT that is named: its deviation in counts over the gain."""
     # No radiometer has an NEDT of 0: counts that never change only bound it.
-    values = {
-        name: np.where(blocks[source] > 0, blocks[source], np.nan) / gain[:, None]
-        for name, source in IN_KELVIN.items()
-    }
-    return values | {"gain": gain, "warm_temperature": kelvin, "warm_radiance": radiance}, flags
+    counts = {name: values[IN_KELVIN[name]] for name in names}
+    gain = values["gain"][:, None]
+    return {name: np.where(own > 0, own, np.nan) / gain for name, own in counts.items()}
 
 
 def used_in(marks: Bools, edges: Ints) -> Bools:
@@ -95,3 +97,65 @@ def _block_means(values: Floats, used: Bools, edges: Ints, wild: float) -> Float
     totals = np.add.reduceat(np.where(used, values, 0.0), edges[:-1], axis=-1)
     counts = np.add.reduceat(used, edges[:-1], axis=-1, dtype=np.int64)
     return np.where(np.diff(edges) > 0, totals / counts, np.nan)
+
+
+def _pool_scan_nedt(pooled: Pooled, name: str) -> Floats:
+    return root_mean_square(pooled.blocks[name], adjacent_pairs(pooled))
+
+
+def _pool_standard_nedt(pooled: Pooled, name: str) -> Floats:
+    return in_kelvin(pooled, name)[name]
+
+
+_ON_SCALE = {"units_metadata": "temperature: on_scale"}
+NEDT = Statistic(
+    {
+        "nedt": per_block("NEDT within bursts, as measured", "K", pool=rms),
+        "scan_nedt": per_block("NEDT from scan to scan", "K", pool=_pool_scan_nedt),
+        "standard_nedt": per_block(
+            "NEDT from the standard deviation", "K", pool=_pool_standard_nedt
+        ),
+        "gain": per_channel("gain", "count K-1", pool=mean),
+        "warm_temperature": per_channel(
+            "temperature of the warm target", "K", attrs=_ON_SCALE, pool=mean
+        ),
+        "warm_radiance": per_channel("radiance of the warm target", RADIANCE, pool=mean),
+    },
+    derive=_calibrate,
+)
+
+
+def _compare(values: Values, specified: Floats, held: str) -> Values:
+    """Return the ratios of the views, and the margin of ``held`` to the ``specified`` NEDT."""
+    result = {"nedt_margin": specified[:, None] - values[held][:, 1]}
+    for suffix in ("", "_corrected"):
+        space, warm = values[f"allan_deviation{suffix}"].swapaxes(0, 1)
+        result[f"warm_to_space_ratio{suffix}"] = warm / np.where(space > 0, space, np.nan)
+    return result
+
+
+def _compare_blocks(orbit: Orbit) -> Values:
+    return _compare(orbit.values, orbit.instrument.specified_nedt(), orbit.instrument.headline)
+
+
+@together
+def _compare_pooled(pooled: Pooled) -> Values:
+    specified = pooled.blocks["specified_nedt"].reshape(len(pooled.scans), -1)
+    return _compare(pooled, np.fmax.reduce(specified, -1), pooled.attrs["headline"])
+
+
+COMPARISONS = Statistic(
+    {
+        "specified_nedt": Variable(("channel",), "specified NEDT", "K"),
+        "nedt_margin": per_channel(
+            "specified NEDT less the headline NEDT of the warm view", "K", pool=_compare_pooled
+        ),
+        "warm_to_space_ratio": per_channel(
+            "warm over space Allan deviation, as measured", pool=_compare_pooled
+        ),
+        "warm_to_space_ratio_corrected": per_channel(
+            "warm over space Allan deviation, corrected", pool=_compare_pooled
+        ),
+    },
+    derive=_compare_blocks,
+)

@@ -1,0 +1,40 @@
+"""The list of statistics, and the tables of variables that follow from their declarations."""
+
+from calnoise.noise.axes import COORDINATES
+from calnoise.noise.declaration import Variable
+from calnoise.noise.orbit import along_orbit, correlation, regimes
+from calnoise.noise.stages import Statistic
+from calnoise.noise.statistics import colour, corrected, counts, nedt, uncorrected
+
+STATISTICS: list[Statistic] = []
+BLOCK_VARIABLES: dict[str, Variable] = {}
+FILE_VARIABLES: dict[str, Variable] = {}
+"""One value for the file; in a summary they gain ``time``."""
+
+
+def register(*statistics: Statistic) -> None:
+    """Add statistics to every product. Each may use the values of those before it."""
+    for statistic in statistics:
+        for name, kind in statistic.variables.items():
+            if name in COORDINATES | BLOCK_VARIABLES | FILE_VARIABLES:
+                raise ValueError(f"the variable '{name}' is declared twice")
+            by_time = BLOCK_VARIABLES if "time" in kind.dims else FILE_VARIABLES
+            (by_time if kind.labels is None else COORDINATES)[name] = kind
+        STATISTICS.append(statistic)
+
+
+register(
+    counts.COUNTS,
+    uncorrected.SPREAD,
+    uncorrected.WITHIN_BURSTS,
+    uncorrected.ALONG_SCANS,
+    corrected.CORRECTED,
+    corrected.KNOT_SPACING,
+    colour.COLOUR,
+    nedt.NEDT,
+    corrected.CORRECTED_NEDT,
+    nedt.COMPARISONS,
+    correlation.CORRELATION,
+    along_orbit.ALONG_ORBIT,
+    regimes.REGIMES,
+)

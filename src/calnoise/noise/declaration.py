@@ -1,0 +1,100 @@
+"""How a statistic declares its variables, and how they are pooled."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+Values = dict[str, np.ndarray]
+"""Arrays by the name of their product variable, with time, if they have it, last."""
+Rule = Callable[["Pooled", str], np.ndarray]
+"""A pooling rule. Given a variable's name, it returns its values with a time axis of length 1."""
+RADIANCE = "mW m-2 sr-1 cm"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A variable's definition. ``dtype`` is a numpy code, or ``str``."""
+
+    dims: tuple[str, ...]
+    long_name: str
+    units: str | None = "1"
+    dtype: str = "f8"
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    """Further CF attributes."""
+    pool: Rule | None = None
+    """Every variable that has a value for each block needs one."""
+    since: int = 1
+    """The first product version that has it."""
+    empty: int = 0
+    """What an integer holds where a float would hold NaN."""
+    labels: Any = None
+    """The values of a coordinate, if they are the same in every product."""
+
+    @property
+    def missing(self) -> float:
+        """The value where there are no data."""
+        return np.nan if self.dtype.startswith("f") else int(self.empty)
+
+    def attributes(self) -> dict[str, Any]:
+        """Return its CF attributes."""
+        attrs: dict[str, Any] = {"long_name": self.long_name}
+        if self.units and self.dtype != "str" and "flag_meanings" not in self.attrs:
+            attrs["units"] = self.units
+            if "K" in self.units:
+                attrs["units_metadata"] = "temperature: difference"
+        if "flag_meanings" in self.attrs:
+            attrs["coverage_content_type"] = "qualityInformation"
+        elif self.dtype in ("f4", "f8"):
+            attrs["coverage_content_type"] = "physicalMeasurement"
+        else:
+            attrs["coverage_content_type"] = "auxiliaryInformation"
+        return attrs | dict(self.attrs)
+
+
+def per_block(long_name: str, units: str = "1", *axes: str, pool: Rule, **more: Any) -> Variable:
+    """Declare a variable on (channel, view, further ``axes``, time)."""
+    return Variable(("channel", "view", *axes, "time"), long_name, units, pool=pool, **more)
+
+
+def per_channel(long_name: str, units: str = "1", *axes: str, pool: Rule, **more: Any) -> Variable:
+    """Declare a variable on (channel, further ``axes``, time)."""
+    return Variable(("channel", *axes, "time"), long_name, units, pool=pool, **more)
+
+
+def per_file(long_name: str, units: str = "1", *axes: str, **more: Any) -> Variable:
+    """Declare a variable on (channel, view, further ``axes``). In a summary it gains time."""
+    return Variable(("channel", "view", *axes), long_name, units, **more)
+
+
+class Pooled(dict[str, np.ndarray]):
+    """Time steps pooled into one. A variable is pooled, by its rule, when it is first asked for.
+
+    A rule may therefore use other pooled variables. ``weights`` is the share of each step of
+    ``blocks`` that counts, and ``attrs`` holds the product's global attributes.
+    """
+
+    def __init__(
+        self,
+        variables: Mapping[str, Variable],
+        blocks: Values,
+        weights: np.ndarray,
+        attrs: Mapping[str, Any],
+    ) -> None:
+        self.variables, self.blocks, self.weights, self.attrs = variables, blocks, weights, attrs
+        self.scans = blocks["scan_count"] * weights
+        """(channel, view, time): the good scans that count."""
+
+    def __missing__(self, name: str) -> np.ndarray:
+        if (rule := self.variables[name].pool) is None:
+            raise KeyError(f"'{name}' is declared without a pooling rule")
+        with np.errstate(all="ignore"):
+            self[name] = rule(self, name)
+        return self[name]
+
+    def scans_for(self, name: str) -> np.ndarray:
+        """Return the good scans that count, shaped to go with a variable's block values."""
+        dims = self.variables[name].dims
+        scans = self.scans if "view" in dims else self.scans.max(1)
+        return np.expand_dims(scans, tuple(range(scans.ndim - 1, len(dims) - 1)))
