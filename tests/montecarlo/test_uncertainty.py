@@ -7,6 +7,7 @@ import obsarray  # noqa: F401 (adds the accessor .unc)
 import punpy
 import pytest
 import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
 from support.plain_bursts import analogue, product_of
 from typer.testing import CliRunner
 
@@ -70,7 +71,8 @@ def test_obsarray_and_punpy_take_the_file_as_it_is_meant(source, request, stored
     for name in COUNTS:
         uncertainty = data.unc[name]
         assert list(uncertainty.random_comps) == [f"u_{name}_rounding"]
-        assert list(uncertainty.structured_comps) == [f"u_{name}_noise"]
+        parts = ["noise"] if name == "earth_counts" else ["noise", "bias"]
+        assert list(uncertainty.structured_comps) == [f"u_{name}_{part}" for part in parts]
         assert not uncertainty.systematic_comps
         expected = np.kron(data[f"err_corr_{name}"], np.eye(data.sizes["time"]))
         np.testing.assert_allclose(uncertainty[f"u_{name}_noise"].err_corr_matrix(), expected)
@@ -78,7 +80,7 @@ def test_obsarray_and_punpy_take_the_file_as_it_is_meant(source, request, stored
 
 
 def test_what_is_left_out_and_filled_in_the_real_orbits(noaa17, amsua):
-    data = uncertainty_input(noaa17, 1)
+    data = uncertainty_input(noaa17, 1, rounding_bias=False)
     filled = (data.uncertainty_flag & 2 > 0).sum("time")
     assert dict(zip(data.channel.values, filled.values, strict=True)) == {"3b": 5, "4": 0, "5": 0}
     burst_mean = data.unc["space_counts"].total_unc().sel(channel="5")
@@ -116,22 +118,55 @@ def test_a_loud_block_has_the_larger_uncertainty():
     np.testing.assert_allclose(stated.total_unc()[0], [0.5, 2.0, 0.5], rtol=0.1)
 
 
-def test_the_bias_of_rounding_is_flagged_and_can_be_counted(stored):
+def test_the_bias_of_rounding_is_flagged_and_can_be_left_out(stored):
     space, warm = np.rint(analogue(2, 0.25, drift=0))
     product = product_of(space, warm)
-    data = stored(product, 64)
+    data = stored(product, 64, rounding_bias=False)
     np.testing.assert_allclose(data.u_space_counts_bias, 900.2 - space.mean(), rtol=0.2)
     assert (data.uncertainty_flag & 4).all()
     assert "u_space_counts_bias" not in data.space_counts.attrs["unc_comps"]
-    counted = stored(product, 64, rounding_bias=True)
+    counted = stored(product, 64)
     assert "u_space_counts_bias" in counted.unc["space_counts"].structured_comps
     assert_propagates(counted)
+
+
+@pytest.mark.parametrize("drift", [0.0, 0.5])
+@pytest.mark.parametrize("pattern", [0.0, 1.0])
+def test_the_default_uncertainty_of_a_quiet_space_mean_is_its_true_error(pattern, drift):
+    """Each channel sits at another place between two codes, with 0.2 count of noise."""
+    rng = np.random.default_rng(0)
+    level = 990 + np.arange(0.025, 1, 0.05)[:, None] + np.linspace(0, drift, 3000)
+    offsets = pattern * np.array([-0.5, -0.1, 0.1, 0.05, 0, 0.1, 0.1, 0.05, 0.1, 0.1])
+    space, warm = rng.normal(0, 0.2, (2, *level.shape, 10)) + offsets
+    space = np.rint(space + level[..., None])
+    product = product_of(space, np.rint(warm + np.linspace(400, 408, 3000)[:, None]))
+    for window in (9, 51):
+        error = sliding_window_view(space.mean(-1) - level, window, -1).mean(-1)
+        stated = uncertainty_input(product, window).unc["space_counts"].total_unc().values
+        each = np.sqrt((stated**2).mean(1) / (error**2).mean(1))
+        ratio = np.sqrt((stated**2).mean() / (error**2).mean())
+        print(f"{window} scans: {ratio:.2f} of the truth; {each.min():.2f} to {each.max():.2f}")
+        assert ratio == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize("sigma", [0.3, 1.0])
+@pytest.mark.parametrize("smoothed", [False, True])
+def test_a_pixel_that_is_the_rounded_mean_of_four_samples(sigma, smoothed):
+    rng = np.random.default_rng(0)
+    noise = rng.normal(0, sigma, (2, 1, 6000, 11))
+    noise = noise[..., 1:] + smoothed * noise[..., :-1] + rng.normal(0, sigma / 3, (2, 1, 6000, 1))
+    level = np.linspace(400, 430, 6000)[:, None]
+    space, warm = np.rint(level + noise)
+    error = np.rint(warm[0, :, 3:7].mean(1)) - level[:, 0]
+    data = uncertainty_input(product_of(space + 500, warm), earth_samples=4)
+    assert data.unc["earth_counts"].total_unc().mean() == pytest.approx(error.std(), rel=0.06)
+    assert data.u_earth_counts_noise.mean() == pytest.approx(noise[..., :4].mean(-1).std(), 0.05)
 
 
 def test_windows_longer_than_a_block_overlap(stored):
     data = stored(product_of(*np.rint(analogue(3, 2.0, 400)), block_scans=40), 64)
     assert data.err_corr_window[0, :3].values.tolist() == [1, 1 - 40 / 64, 0]
-    assert len(data.unc["space_counts"].structured_comps) == 2
+    assert len(data.unc["space_counts"].structured_comps) == 3
     assert_propagates(data)
 
 
@@ -159,6 +194,7 @@ def test_wrong_calls(simulated):
     for product, options, message in (
         (simulated, {"window": 1000}, "too long: the measured curve ends at 512"),
         (simulated, {"window": 2.5}, "whole number"),
+        (simulated, {"earth_samples": 11}, "from 1 to 10, not 11"),
         (simulated, {"curve": "total"}, "hadamard or allan"),
         (simulated.sel(channel=["1"]), {}, "1: it has no warm view"),
     ):
@@ -169,12 +205,22 @@ def test_wrong_calls(simulated):
 def test_the_command_writes_a_file_that_passes_the_cf_check(simulated, tmp_path):
     product, output = tmp_path / "orbit.nc", tmp_path / "new" / "u.nc"
     calnoise.write_product(simulated, product)
-    call = ["uncertainty", str(product), "--window", "51", "-o"]
+    call = [
+        "uncertainty",
+        str(product),
+        "--window",
+        "51",
+        "--earth-samples",
+        "4",
+        "--rounding-bias",
+        "-o",
+    ]
     result = CliRunner().invoke(app, [*call, str(output)])
     assert "channel 3b, 4, 5; 4 block(s); window of 51" in result.stdout
     assert "left out: channel 3a: it has no warm view" in result.stderr
     assert "flagged in channel 3b: blocks filled" in result.stderr
     assert "simulated" in xr.load_dataset(output).attrs["title"]
+    assert xr.load_dataset(output).attrs["earth_samples"] == 4
     checker = [Path(sys.executable).with_name("compliance-checker"), "--test", "cf:1.11"]
     checked = subprocess.run([*checker, "-c", "strict", output], capture_output=True, text=True)
     assert checked.returncode == 0, checked.stdout + checked.stderr

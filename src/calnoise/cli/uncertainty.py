@@ -13,7 +13,7 @@ _CAVEATS = {
     "UPPER_BOUND": "blocks whose noise is an upper bound",
     "FILLED": "blocks filled from the nearest measured one",
     "ROUNDING_BIAS": "blocks where the bias of rounding outweighs the noise of an average "
-    "(see --rounding-bias)",
+    "(--no-rounding-bias leaves that bias out)",
 }
 
 
@@ -39,8 +39,12 @@ def uncertainty(
     ] = Curve.hadamard,
     rounding_bias: Annotated[
         bool,
-        typer.Option("--rounding-bias", help="Add the rounding error that averaging leaves."),
-    ] = False,
+        typer.Option(help="Count the converter's error that averaging does not remove."),
+    ] = True,
+    earth_samples: Annotated[
+        int,
+        typer.Option(metavar="N", min=1, help="Samples averaged in an Earth pixel: 4 for GAC."),
+    ] = 1,
 ) -> None:
     """Write the Earth, space and warm counts with their uncertainties, for obsarray and punpy."""
     if product.is_dir():
@@ -58,7 +62,13 @@ def uncertainty(
 
     opened = open_product(product)
     try:
-        result = uncertainty_input(opened, window, curve=curve.value, rounding_bias=rounding_bias)
+        result = uncertainty_input(
+            opened,
+            window,
+            curve=curve.value,
+            rounding_bias=rounding_bias,
+            earth_samples=earth_samples,
+        )
     except SettingsError as error:
         raise SettingsError(f"{product}: {error}") from None
     write_uncertainty(result, output)

@@ -52,12 +52,18 @@ class Budget:
 
 
 @np.errstate(all="ignore")
-def make_budget(model: Model, window: int | None, curve: str) -> Budget:
+def make_budget(model: Model, window: int | None, curve: str, earth_samples: int) -> Budget:
     """Work out every value, then fill what is missing from the nearest block that has one."""
     if curve not in CURVES:
         raise SettingsError(f"the curve is {' or '.join(CURVES)}, not {curve!r}")
     if window is not None and (not isinstance(window, Integral) or window < 1):
         raise SettingsError(f"the window is a whole number of scans from 1 up, not {window!r}")
+    longest_mean = model.pattern.shape[-1]
+    if not isinstance(earth_samples, Integral) or not 1 <= earth_samples <= longest_mean:
+        raise SettingsError(
+            f"earth_samples is a whole number from 1 to {longest_mean}, not {earth_samples!r}: "
+            "the noise of a mean is known only as far as a burst reaches"
+        )
     values = model.values
     deviation = values[f"mean_{curve}_deviation"]
     factors = values["averaging_scans"]
@@ -87,7 +93,8 @@ def make_budget(model: Model, window: int | None, curve: str) -> Budget:
     def complete(array: Floats, good: Bools = usable) -> Floats:
         return _fill(array[kept], good[kept], values["time"])[:, blocks]
 
-    quantities, caveats = _quantities(model, deviation, window)
+    averages, caveats = _averages(model, deviation, window)
+    quantities = {"earth_counts": _pixel(model, int(earth_samples))} | averages
     calibration = {name: values[name] for name in ("warm_temperature", "warm_radiance", "gain")}
     calibrated = {name: usable & np.isfinite(own) for name, own in calibration.items()}
     calibrated = {name: own for name, own in calibrated.items() if own[kept].any(-1).all()}
@@ -111,7 +118,8 @@ def make_budget(model: Model, window: int | None, curve: str) -> Budget:
     )
 
 
-def _quantities(model: Model, curve: Floats, window: int) -> tuple[dict[str, Quantity], Any]:
+def _averages(model: Model, curve: Floats, window: int) -> tuple[dict[str, Quantity], Any]:
+    """Return the calibration average of each view, and the caveats by (channel, time)."""
     values, samples = model.values, model.pattern.shape[-1]
     logs = np.log(values["averaging_scans"])
     at_window = np.exp(
@@ -131,16 +139,7 @@ def _quantities(model: Model, curve: Floats, window: int) -> tuple[dict[str, Qua
 
     ratio = np.sqrt(model.pooled(noise + rounding) / model.pooled(noise))
     between = undilute(values["scan_channel_correlation"], ratio)
-    quantities = {
-        "earth_counts": Quantity(
-            values["mean_counts"][:, 1],
-            {
-                "noise": np.sqrt(model.sample_variance[:, 1]),
-                "rounding": model.step[:, 1] / np.sqrt(12),
-            },
-            _earth_correlation(model),
-        )
-    }
+    quantities = {}
     for view, name in enumerate(VIEWS):
         parts = {"noise": np.sqrt(noise), "rounding": np.sqrt(rounding), "bias": model.bias}
         quantities[f"{name}_counts"] = Quantity(
@@ -153,14 +152,21 @@ def _quantities(model: Model, curve: Floats, window: int) -> tuple[dict[str, Qua
     return quantities, caveats | biased * int(Caveat.ROUNDING_BIAS)
 
 
-def _earth_correlation(model: Model) -> Floats:
-    """One sample holds both its burst's offset and its departure from that."""
-    share = np.nan_to_num(model.pooled(model.offset_variance) / model.pooled(model.sample_variance))
+def _pixel(model: Model, samples: int) -> Quantity:
+    """Return an Earth pixel that is the mean of so many samples, rounded again to a whole code."""
+    variance = model.pixel_variance(samples)
+    # Each sample's rounding adds 1/12. Their mean is a multiple of 1/N, and rounding that adds
+    # (1 - 1/N²)/12.
+    rounding = model.step[:, 1] * np.sqrt((1 / samples + 1 - 1 / samples**2) / 12)
+    # A pixel holds both its scan's offset and its departure from that, and each part has its own
+    # correlation between channels.
+    share = np.nan_to_num(model.pooled(model.offset_variance) / model.pooled(variance))
     offset, departure = np.sqrt(share[:, 1]), np.sqrt(1 - share[:, 1])
     matrix = model.offset_correlation()[1] * np.outer(offset, offset)
     matrix += model.sample_correlation()[1] * np.outer(departure, departure)
     np.fill_diagonal(matrix, 1.0)
-    return matrix
+    parts = {"noise": np.sqrt(variance[:, 1]), "rounding": rounding}
+    return Quantity(model.values["mean_counts"][:, 1], parts, matrix)
 
 
 def _fill(values: Any, good: Bools, time: np.ndarray) -> Any:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from calnoise.errors import SettingsError
 from calnoise.kernels.types import Bools, Floats
@@ -48,6 +49,8 @@ class Model:
     """It is unresolved, and its noise is taken as white and at the upper bound."""
     step: Floats
     """Of the converter; 0 for counts that were not rounded."""
+    uneven: Floats
+    """The rms of the codes' widths, as a fraction of the step."""
     pattern: Floats
     shape: Floats
     """The matrix that turns white noise of unit variance into a burst's departures."""
@@ -56,6 +59,7 @@ class Model:
     sample_variance: Floats
     response: Floats
     bias: Floats
+    """The converter's error in a mean of any length: that of rounding, and of uneven codes."""
 
     @property
     def period(self) -> float:
@@ -74,6 +78,11 @@ class Model:
         place = scans * self.period / self.values["knot_spacing"][block]
         near = np.isfinite(knots[np.minimum(np.rint(place).astype(np.intp), len(knots) - 1)])
         return np.where(near, np.interp(place, given, knots[given]), np.nan)
+
+    def pixel_variance(self, samples: int) -> Floats:
+        """Return the analogue variance of the mean of so many neighbouring samples."""
+        runs = sliding_window_view(self.shape, samples, axis=-2).mean(-1)
+        return self.offset_variance + (runs**2).sum(-1).mean(-1)
 
     def pooled(self, values: Floats) -> Floats:
         """Return the mean over the known blocks, weighted by their scans."""
@@ -121,6 +130,7 @@ def model_of(product: "xr.Dataset") -> Model:
         known,
         bounded,
         step=rounded * np.nan_to_num(values.get("code_width", 1.0), nan=1.0),
+        uneven=np.nan_to_num(values.get("code_unevenness", 0.0)) + np.zeros(by_block),
         pattern=np.nan_to_num(np.moveaxis(values["burst_pattern"], 2, -1)),
         shape=_departures(np.nan_to_num(structure), samples),
         allan_variance=structure[..., 0] / 2,
@@ -209,7 +219,11 @@ def _scan_to_scan(model: Model, at: tuple[int, int, int]) -> None:
     if rounding:
         sigma = np.sqrt(within + offset) / step
         model.response[at] = max(rounding.response(sigma), _LEAST_RESPONSE)
-        model.bias[at] = step * rounding.bias(sigma)
+        if model.bounded[at]:
+            bias = rounding.bias_under_bound(sigma, model.values["mean_counts"][at] / step)
+        else:
+            bias = rounding.bias(sigma)
+        model.bias[at] = step * np.hypot(bias, rounding.threshold_error(sigma, model.uneven[at]))
 
 
 def _offset_variance(

@@ -14,17 +14,25 @@ _PLACES = (np.arange(_BINS) + 0.5) / _BINS - 0.5
 _SIGMAS = np.linspace(0.01, DITHERED, 100)
 
 
+_SHIFTS = np.arange(-_BINS // 4, _BINS // 4 + 1)  # Bins by which a fitted level can be wrong.
+_BELOW_THE_BOUND = np.linspace(0.6, 1.0, 5)  # The shares of its bound that the noise may well be.
+
+
 def _tabulate() -> tuple[Floats, Floats, Floats]:
-    """Return, by (sigma, place), the rounded value's variance, bias and slope on the level."""
+    """Return the rounded value's variance and bias by (sigma, place).
+
+    The third result, by (sigma, place, threshold), is the noise's density at each threshold.
+    """
     sigma = _SIGMAS[:, None, None]
     edges = (np.append(_CODES, _CODES[-1] + 1) - 0.5 - _PLACES[:, None]) / sigma
     chances = np.diff(ndtr(edges))
     mean = chances @ _CODES
-    slope = (np.exp(-(edges**2) / 2) / (sigma * np.sqrt(2 * np.pi))).sum(-1)
-    return np.maximum(chances @ _CODES**2 - mean**2, 0), mean - _PLACES, slope
+    density = np.exp(-(edges**2) / 2) / (sigma * np.sqrt(2 * np.pi))
+    return np.maximum(chances @ _CODES**2 - mean**2, 0), mean - _PLACES, density
 
 
-_VARIANCE, _BIAS, _SLOPE = _tabulate()
+_VARIANCE, _BIAS, _DENSITY = _tabulate()
+_SLOPE = _DENSITY.sum(-1)
 
 
 class Rounding:
@@ -32,6 +40,7 @@ class Rounding:
 
     def __init__(self, levels: Floats) -> None:
         self._bins = np.minimum((levels + 0.5) % 1 * _BINS, _BINS - 1).astype(np.intp)
+        self._mean_level = levels.mean()
         self._shares = np.bincount(self._bins.ravel(), minlength=_BINS) / levels.size
         self._slopes = _SLOPE @ self._shares
 
@@ -46,9 +55,42 @@ class Rounding:
         """Return the mean change of the counts with the level; a covariance is scaled by it."""
         return float(np.interp(sigma, _SIGMAS, self._slopes))
 
-    def bias(self, sigma: float) -> float:
-        """Return the root mean square error of a burst's mean that no averaging removes."""
+    def bias(self, sigma: float, shift: int = 0) -> float:
+        """Return the root mean square error of a burst's mean that no averaging removes.
+
+        The levels are first raised by ``shift`` bins.
+        """
         if sigma >= DITHERED:
             return 0.0
-        by_scan = _BIAS[np.abs(_SIGMAS - sigma).argmin()][self._bins].mean(1)
+        by_scan = _BIAS[_row(sigma)][(self._bins + shift) % _BINS].mean(1)
         return float(np.sqrt(np.mean(by_scan**2)))
+
+    def bias_under_bound(self, bound: float, mean_count: float) -> float:
+        """Return `bias` for noise of which only an upper bound is known.
+
+        Less noise means more bias, so the bound alone would understate it. This is the root mean
+        square over several smaller sigmas, each with the level at which it gives the mean count
+        that was measured.
+        """
+        shifted = (np.arange(_BINS) + _SHIFTS[:, None]) % _BINS
+        squares = []
+        for sigma in bound * _BELOW_THE_BOUND:
+            means = self._mean_level + _SHIFTS / _BINS + _BIAS[_row(sigma)][shifted] @ self._shares
+            squares.append(self.bias(sigma, _SHIFTS[np.abs(means - mean_count).argmin()]) ** 2)
+        return float(np.sqrt(np.mean(squares)))
+
+    def threshold_error(self, sigma: float, unevenness: float) -> float:
+        """Return the error of a mean count that comes from thresholds that are out of place.
+
+        A threshold that is off by e moves the mean by e times the noise's density there. Widths
+        of rms d lie between thresholds that are each off by d / √2.
+        """
+        if sigma >= DITHERED:
+            squared_densities = 1 / (2 * np.sqrt(np.pi) * sigma)
+        else:
+            squared_densities = (_DENSITY[_row(sigma)] ** 2).sum(-1) @ self._shares
+        return float(unevenness * np.sqrt(squared_densities / 2))
+
+
+def _row(sigma: float) -> int:
+    return int(np.abs(_SIGMAS - sigma).argmin())

@@ -18,14 +18,14 @@ from calnoise.product.variables import VARIABLES
 
 _DIMS = ("channel", "time")
 _QUANTITIES = {
-    "earth_counts": "one sample at the level of the warm view",
+    "earth_counts": "one pixel at the level of the warm view",
     "space_counts": "calibration average of the space view",
     "warm_counts": "calibration average of the warm view",
 }
 _COMPONENTS = {
     "noise": "analogue noise",
     "rounding": "rounding",
-    "bias": "rounding that averaging does not remove",
+    "bias": "the converter's error that averaging does not remove",
 }
 _CARRIED = (
     *("Conventions", "standard_name_vocabulary", "source", "platform", "instrument", "simulated"),
@@ -39,7 +39,8 @@ def uncertainty_input(
     window: int | None = None,
     *,
     curve: str = "hadamard",
-    rounding_bias: bool = False,
+    rounding_bias: bool = True,
+    earth_samples: int = 1,
 ) -> xr.Dataset:
     """Return the counts of a two-point calibration with their uncertainties, for obsarray.
 
@@ -55,7 +56,10 @@ def uncertainty_input(
         centred on its scan, which cancels linear drift, or ``allan``, which keeps the drift.
     rounding_bias
         Count ``u_space_counts_bias`` and ``u_warm_counts_bias`` among the components. They are the
-        error that rounding leaves in an average of any length, which the curve cannot see.
+        error that the converter leaves in an average of any length, which the curve cannot see.
+    earth_samples
+        The neighbouring samples that are averaged, and rounded again, to make one Earth pixel: 4
+        for the AVHRR's GAC data. At most the length of a burst.
 
     Returns
     -------
@@ -72,7 +76,7 @@ def uncertainty_input(
         than the measured curve.
     """
     model = model_of(product)
-    budget = make_budget(model, window, curve)
+    budget = make_budget(model, window, curve, earth_samples)
     bounds = model.values["time_bounds"][budget.blocks]
     matrices = _window_overlap(bounds, budget.window * model.period)
     overlap = next(iter(matrices), "random")
@@ -91,7 +95,7 @@ def uncertainty_input(
                 "time": "systematic" if part == "bias" else by_time,
             }
             about = _about(f"standard uncertainty of {name} from {_COMPONENTS[part]}", "count")
-            flat = (name, part) == ("earth_counts", "rounding")
+            flat = (name, part) == ("earth_counts", "rounding") and earth_samples == 1
             about["pdf_shape"] = "rectangular" if flat else "gaussian"
             variables[f"u_{name}_{part}"] = (_DIMS, values, about | _correlation_attributes(forms))
         about = _about(f"correlation between channels of the noise in {name}", "1")
@@ -110,7 +114,8 @@ def uncertainty_input(
         "time": ("time", model.values["time"][budget.blocks], about),
         "time_bounds": (("time", "bound"), bounds),
     }
-    return xr.Dataset(variables | matrices, coords, _attributes(model, budget, curve))
+    attrs = _attributes(model, budget, curve) | {"earth_samples": np.int32(earth_samples)}
+    return xr.Dataset(variables | matrices, coords, attrs)
 
 
 def write_uncertainty(dataset: xr.Dataset, path: str | PathLike[str]) -> None:
@@ -171,7 +176,7 @@ def _attributes(model: Model, budget: Budget, curve: str) -> dict[str, Any]:
     return {key: model.attrs[key] for key in _CARRIED if key in model.attrs} | {
         "title": f"Uncertainty of the counts of {mission}",
         "summary": (
-            f"Standard uncertainties from the measured noise of {mission}: of one sample, and of "
+            f"Standard uncertainties from the measured noise of {mission}: of one pixel, and of "
             f"the space and warm views averaged over {budget.window} scans."
         ),
         "keywords": f"uncertainty, error correlation, calibration, {mission.instrument}",
