@@ -80,6 +80,12 @@ def series(
         list[str] | None,
         _option("DIM=LABEL", "Fix a NetCDF dimension, or average it with DIM=mean. Repeatable."),
     ] = None,
+    label: Annotated[
+        str | None, _option("LABEL", "Take only the rows with this label, such as chA; or 'all'.")
+    ] = None,
+    fill_value: Annotated[
+        list[float] | None, _option("VALUE", "A value that marks a gap, such as 0. Repeatable.")
+    ] = None,
     decimal: Annotated[
         Mark | None, typer.Option(help="The decimal mark, where a table leaves it open.")
     ] = None,
@@ -116,6 +122,8 @@ def series(
         decimal={Mark.point: ".", Mark.comma: ",", None: None}[decimal],
         date_order=date_order.value if date_order else None,
         select=dict(choice.split("=", 1) for choice in select or ()),
+        label=label,
+        fill_values=tuple(fill_value or ()),
     )
     read = read_series(file, request)
     for note in read.notes:

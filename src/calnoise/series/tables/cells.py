@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 from enum import Enum
 
 import numpy as np
@@ -103,19 +104,33 @@ def parse_numbers(
     return values
 
 
+def parse_exactly(cells: Sequence[str], values: np.ndarray) -> np.ndarray:
+    """The column that `parse_numbers` read as ``values``, as decimals with all their digits."""
+    for point in ".,":
+        spelt = [_in_python(cell, point) for cell in cells]
+        if None not in spelt and np.array_equal(np.array(spelt, float), values, equal_nan=True):
+            break
+    return np.array([Decimal(str(text)) for text in spelt])
+
+
 def _read_with(cells: Sequence[str], point: str) -> tuple[np.ndarray, int | None]:
     """The numbers with this decimal mark, or the index of the first cell that does not fit it."""
-    plain, grouped = _PLAIN[point].fullmatch, _GROUPED[point].fullmatch
     numbers = []
     for at, cell in enumerate(cells):
-        if not plain(cell):
-            if cell.casefold() in GAPS:
-                numbers.append(np.nan)
-                continue
-            cell = cell.translate(_SPELLINGS)
-            if grouped(cell):
-                cell = re.sub(rf"[^-\d{point}]", "", cell)
-            elif not plain(cell):
-                return np.empty(0), at
-        numbers.append(float(cell.replace(",", ".")))
+        if (text := _in_python(cell, point)) is None:
+            return np.empty(0), at
+        numbers.append(float(text))
     return np.array(numbers), None
+
+
+def _in_python(cell: str, point: str) -> str | None:
+    """A cell as Python spells its number, or None if it is none with this decimal mark."""
+    if not _PLAIN[point].fullmatch(cell):
+        if cell.casefold() in GAPS:
+            return "nan"
+        cell = cell.translate(_SPELLINGS)
+        if _GROUPED[point].fullmatch(cell):
+            cell = re.sub(rf"[^-\d{point}]", "", cell)
+        elif not _PLAIN[point].fullmatch(cell):
+            return None
+    return cell.replace(",", ".")

@@ -6,7 +6,9 @@ import unicodedata
 import numpy as np
 
 from calnoise.errors import SettingsError
-from calnoise.series.tables.cells import GAPS, Kind, TableError, parse_numbers, shown
+from calnoise.series.tables.cells import GAPS, Kind, TableError, parse_exactly, parse_numbers, shown
+from calnoise.series.tables.coarse import last_digit
+from calnoise.series.tables.labels import pick_rows
 from calnoise.series.tables.layout import Table, split_table
 from calnoise.series.tables.request import Columns, Request
 from calnoise.series.tables.times import SECONDS_IN, are_packed, parse_stamps, place_on_grid
@@ -20,8 +22,8 @@ _INDEX_WORDS |= {"point", "cycle"}
 def read_columns(text: str, request: Request) -> Columns:
     """The columns that ``request`` asks for, from the text of a table."""
     if request.select:
-        raise SettingsError("--select is for NetCDF variables; in a table use --column")
-    table = split_table(text, request.decimal)
+        raise SettingsError("--select is for NetCDF variables; in a table use --column or --label")
+    table = pick_rows(split_table(text, request.decimal), request.label)
     notes = list(table.notes)
     named = [_find(table, name) if name else None for name in (request.column, request.background)]
     clock = _time_columns(table, request, named)
@@ -36,19 +38,36 @@ def read_columns(text: str, request: Request) -> Columns:
         raise TableError(f"column {_label(table, wanted[0])} holds no numbers")
 
     times, timed, lines = None, False, np.array(table.lines)
+    stamped = np.ones(len(lines), bool)
     if clock and not request.ignores_time:
         cells = [" ".join(parts) for parts in zip(*(table.columns[k] for k in clock), strict=True)]
         stamped = np.array([cell.strip().casefold() not in GAPS for cell in cells])
         if (orphans := ~stamped & ~np.isnan(values[0])).any():
             raise TableError(f"line {lines[orphans][0]} has a value but no time")
-        values, lines = [column[stamped] for column in values], lines[stamped]
+        lines = lines[stamped]
         cells = [cell for cell, keep in zip(cells, stamped, strict=True) if keep]
         times, timed = _times(table, clock[0], cells, lines.tolist(), request, notes)
 
-    name = table.names[wanted[0]] if table.names else ""
+    def exact(at: int) -> np.ndarray:
+        return parse_exactly(table.columns[wanted[at]], values[at])[stamped]
+
+    headings = [_name_and_unit(table, k) for k in wanted]
+    return Columns(
+        *headings[0],
+        [column[stamped] for column in values],
+        times,
+        timed,
+        lambda row: f"line {lines[row]}",
+        notes,
+        exact,
+        headings[-1],
+    )
+
+
+def _name_and_unit(table: Table, k: int) -> tuple[str, str]:
+    name = table.names[k] if table.names else ""
     unit = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]", name)
-    name, units = unit.groups() if unit else (name, "")
-    return Columns(name, units, values, times, timed, lambda row: f"line {lines[row]}", notes)
+    return (unit[1], unit[2]) if unit else (name, "")
 
 
 def _folded(name: str) -> str:
@@ -141,7 +160,10 @@ def _advances(table: Table, k: int, request: Request) -> bool:
         values = parse_numbers(cells, table.lines, request.decimal, table.decimal or ".")
     except TableError:
         return False
-    steps = np.diff(values[~np.isnan(values)])
+    values = values[~np.isnan(values)]
+    if (values % 1).any() and last_digit(np.diff(values)):
+        return True
+    steps = np.diff(values)
     usual = np.median(steps) if steps.size else 0
     return bool(usual != 0 and np.mean(np.abs(steps / usual - 1) < 0.25) > 0.7)
 

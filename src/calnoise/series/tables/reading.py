@@ -27,6 +27,8 @@ def read_series(path: str | PathLike[str], request: Request) -> SeriesFile:
     try:
         source = Source(path)
         if source.is_hdf5 or source.head.startswith(_CLASSIC_NETCDF):
+            if request.label:
+                raise SettingsError("--label is for the rows of a table; here use --select")
             return evenly_spaced(read_variables(source, request), request)
         if source.head.startswith(_WORKBOOKS):
             raise TableError("is a workbook or a zip archive; save the table as CSV")

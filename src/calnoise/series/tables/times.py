@@ -10,8 +10,10 @@ from calnoise.series.tables.cells import CLOCK, TableError, shown
 
 _DAY = 86400.0
 _UNIT_NAMES = {
-    1e-9: "ns nanosecond nanoseconds",
-    1e-6: "us \u03bcs microsecond microseconds",
+    1e-15: "fs femtosecond femtoseconds",
+    1e-12: "ps psec picosecond picoseconds",
+    1e-9: "ns nsec nanosecond nanoseconds",
+    1e-6: "us usec \u03bcs microsecond microseconds",
     1e-3: "ms msec millis millisecond milliseconds",
     1.0: "s sec secs second seconds sekunden",
     60.0: "min mins minute minutes minuten",
