@@ -3,7 +3,7 @@ BIN := .venv/bin
 # pip would compile on one core. Some packages ship files that do not compile, which is harmless.
 COMPILE := $(BIN)/python -m compileall -qq -j 0 .venv/lib src || true
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint docs
 
 demo: .venv/.run
 	$(BIN)/calnoise process sample_data -o out
@@ -19,6 +19,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

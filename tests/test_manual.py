@@ -15,7 +15,7 @@ from calnoise.instruments.avhrr_constants import check_replacements
 from calnoise.product.variables import BLOCK_VARIABLES, FILE_VARIABLES
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 BIN = Path(sys.executable).parent
 ENVIRONMENT = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "MPLBACKEND": "agg"}
@@ -75,3 +75,14 @@ def test_every_variable_and_public_name_is_described():
     for name in set(calnoise.__all__) - {"__version__"}:
         assert f"`{name}" in described
         assert getattr(calnoise, name).__doc__
+
+
+def test_the_readme_lists_every_page():
+    """Its table is also the contents of the site."""
+    listed = re.findall(r"^\| \[[^]]*\]\(docs/([\w-]+)\.md\)", PAGES[0].read_text(), re.MULTILINE)
+    pages = {page.stem for page in (ROOT / "docs").glob("*.md")}
+    assert set(listed) == pages - {"index", "contributing"}
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {calnoise.__version__}\n" in (ROOT / "CITATION.cff").read_text()

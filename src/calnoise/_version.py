@@ -1,4 +1,4 @@
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 PRODUCT_VERSION = 1
 """Of products and summaries. It rises when their layout or their numbers change, and a resumed run
