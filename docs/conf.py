@@ -74,6 +74,9 @@ EXTENDED = {"product": variable_tables, "api": api_reference}
 
 
 def fill_in(app, page, source):
+    # A link to a Markdown file outside the manual offers it for download, as for other files.
+    outside = r"\[([^]]*)\]\((\.\./sample_data/README\.md)\)"
+    source[0] = re.sub(outside, r"[\1](path:\2)", source[0])
     if page in REPLACED:
         source[0] = REPLACED[page]()
     elif page in EXTENDED:
