@@ -5,7 +5,7 @@ import numpy as np
 from calnoise.kernels.jit import kernel
 from calnoise.kernels.types import Codes, Floats, Ints
 
-GOOD, ABSENT, FLAGGED, INCOMPLETE, FILL, BIT_ERROR = range(6)
+GOOD, ABSENT, FLAGGED, INCOMPLETE, FILL, BIT_ERROR, OFF_TARGET, FADING_LINK = range(8)
 
 REACH = 128
 """No verdict depends on a scan further away than this."""
@@ -136,7 +136,7 @@ def mark_bit_errors(
 @kernel
 def tally(status: Codes, edges: Ints) -> Ints:
     """Count the bursts of each status between each pair of edges, as (status, group)."""
-    counts = np.zeros((BIT_ERROR + 1, len(edges) - 1), np.int64)
+    counts = np.zeros((FADING_LINK + 1, len(edges) - 1), np.int64)
     for group in range(len(edges) - 1):
         for code in status[edges[group] : edges[group + 1]]:
             counts[code, group] += 1
