@@ -1,0 +1,70 @@
+"""Tell a flipped bit from other wild samples: it moves a count by a power of two."""
+
+import numpy as np
+
+from calnoise.kernels.jit import kernel
+from calnoise.kernels.types import Codes, Floats
+
+QUIET, FLIPPED, WILD = range(3)
+"""A burst has no wild sample; has one that a flipped bit explains; or has only others."""
+
+_POOL = 10  # Samples that give a usable median when a third of them are wrong.
+_NEIGHBOURS = 4  # Scans on either side, of which one is likely to be free of large errors.
+_WIDER = 6.0  # Noise seldom makes a burst's range this many times that of such a neighbour.
+_LEAST_TOLERANCE = 2.0  # Counts: rounding, and the fixed offsets of a burst's samples.
+_TOLERANCE = 4.0  # Median absolute deviations, or 2.7 standard deviations.
+_FAR = 4.0  # Tolerances. Gaussian noise, however loud, does not reach that far.
+
+
+@kernel
+def _middle(values: Floats, count: int) -> float:
+    """Sort the first ``count`` values in place, and return the middle one."""
+    for i in range(1, count):
+        value, j = values[i], i
+        while j and values[j - 1] > value:
+            values[j] = values[j - 1]
+            j -= 1
+        values[j] = value
+    return values[count // 2]
+
+
+@kernel
+def find_flips(counts: Floats, facts: Floats, status: Codes) -> Codes:
+    """Return `QUIET`, `FLIPPED` or `WILD` for each burst. Only those of status 0 are looked at.
+
+    ``facts`` is from `describe_bursts`. A sample is held against the median of its burst, which
+    is pooled with its neighbours if it is short.
+    """
+    scans, samples = counts.shape
+    found = np.zeros(scans, np.uint8)
+    side = (_POOL - 1) // samples
+    pool = np.empty((2 * side + 1) * samples)
+    for i in range(scans):
+        extent = facts[3, i] - facts[2, i]
+        if status[i] or extent <= _FAR * _LEAST_TOLERANCE:
+            continue
+        stands_out = False
+        for j in range(max(i - _NEIGHBOURS, 0), min(i + _NEIGHBOURS + 1, scans)):
+            stands_out |= status[j] == 0 and _WIDER * (facts[3, j] - facts[2, j]) < extent
+        if not stands_out:
+            continue
+
+        count = 0
+        for j in range(max(i - side, 0), min(i + side + 1, scans)):
+            if status[j] == 0:
+                for s in range(samples):
+                    pool[count] = counts[j, s]
+                    count += 1
+        level = _middle(pool, count)
+        for k in range(count):
+            pool[k] = abs(pool[k] - level)
+        tolerance = max(_LEAST_TOLERANCE, _TOLERANCE * _middle(pool, count))
+
+        for s in range(samples):
+            miss = abs(counts[i, s] - level)
+            if miss > _FAR * tolerance:
+                found[i] = WILD
+                if abs(miss - 2.0 ** np.rint(np.log2(miss))) <= tolerance:
+                    found[i] = FLIPPED
+                    break
+    return found
