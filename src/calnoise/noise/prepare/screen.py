@@ -1,4 +1,8 @@
-"""Decide which bursts are used."""
+"""Decide which bursts are used.
+
+Each piece of an orbit is first reduced to a few facts a burst. The verdicts are then reached for
+the whole orbit at once, so they do not depend on how it was cut.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,9 +13,13 @@ from calnoise.bursts import BurstFlag
 from calnoise.config import Screening
 from calnoise.instruments import Instrument
 from calnoise.kernels import screening
+from calnoise.kernels.flips import find_flips
 from calnoise.kernels.types import Bools, Codes, Floats, Ints
 from calnoise.noise.flags import CAUSES
+from calnoise.noise.prepare.fading import find_fading
+from calnoise.noise.prepare.off_target import find_off_target
 from calnoise.noise.prepare.pieces import Piece
+from calnoise.noise.prepare.timeline import Timeline
 
 _MARKS = (
     (BurstFlag.SPACE_DO_NOT_USE.value, BurstFlag.SPACE_INCOMPLETE.value),
@@ -23,7 +31,21 @@ _CAUSE_OF = {
     screening.INCOMPLETE: "incomplete",
     screening.FILL: "fill",
     screening.BIT_ERROR: "bit_error",
+    screening.OFF_TARGET: "off_target",
+    screening.FADING_LINK: "fading_link",
 }
+
+
+class Described(NamedTuple):
+    """What can be said of each burst of a piece without the rest of the orbit."""
+
+    status: Codes
+    """(channel, view, scan): good, or why not."""
+    facts: Floats
+    """(channel, view, fact, scan), from `describe_bursts`."""
+    flips: Codes
+    """(channel, view, scan), from `find_flips`."""
+    samples: int
 
 
 class Screened(NamedTuple):
@@ -31,43 +53,69 @@ class Screened(NamedTuple):
 
     good: Bools
     """(channel, view, scan): whether the burst is used."""
-    facts: dict[tuple[int, int], Floats]
-    """By channel and view, what `describe_bursts` says of every burst."""
+    facts: Floats
+    """(channel, view, fact, scan), from `describe_bursts`."""
     screened_count: Ints
     """(channel, view, cause, block)."""
     absent: Bools
     """(channel, view, block): the channel was not measured at all in this block."""
 
 
-def screen_piece(
+def describe_piece(
     views: Sequence[np.ndarray],
     burst_flags: np.ndarray | None,
     piece: Piece,
     instrument: Instrument,
+) -> Described:
+    """Describe the (channel, scan, sample) counts of each view over ``piece.span``."""
+    channels, _, samples = views[0].shape
+    scans = len(piece.follows)
+    status = np.zeros((channels, len(views), scans), np.uint8)
+    if burst_flags is not None and burst_flags.any():
+        marks = np.nan_to_num(burst_flags[:, piece.rows]).astype(np.int64)
+        for view, (unusable, incomplete) in enumerate(_MARKS):
+            status[:, view][marks & incomplete > 0] = screening.INCOMPLETE
+            status[:, view][marks & unusable > 0] = screening.FLAGGED
+    facts, flips = np.empty((channels, len(views), 4, scans)), np.empty_like(status)
+    counts = np.empty((scans, samples))
+    low, high = map(float, instrument.count_limits)
+    for at in np.ndindex(channels, len(views)):
+        counts[:] = views[at[1]][at[0], piece.rows]
+        facts[at] = screening.describe_bursts(counts, status[at], low, high)
+        flips[at] = find_flips(counts, facts[at], status[at])
+    return Described(status, facts, flips, samples)
+
+
+def screen_orbit(
+    parts: Sequence[Described],
+    pieces: Sequence[Piece],
+    timeline: Timeline,
+    instrument: Instrument,
     settings: Screening,
-) -> Screened:
-    """Screen the (channel, scan, sample) counts of each view over ``piece.span``."""
-    channels, scans = len(views[0]), len(piece.follows)
-    marks = np.zeros((channels, scans), np.int64)
-    if burst_flags is not None:
-        marks[:] = np.nan_to_num(burst_flags[:, piece.rows])
-    edges = piece.edges + piece.own.start
-    status = np.empty((channels, len(views), scans), np.uint8)
-    facts = {}
-    for view, all_counts in enumerate(views):
-        spikes = shared_spikes(all_counts, piece.rows, marks, view, instrument, settings)
-        for channel in range(channels):
-            counts = all_counts[channel, piece.rows].astype(np.float64, order="C")
-            own, found = screen(counts, marks[channel], view, instrument.count_limits, settings)
-            if spikes is not None:
-                own[spikes[channel]] = screening.GOOD
-            screening.mark_foreign_constants(found, own, edges, settings.floor, settings.factor)
-            status[channel, view], facts[channel, view] = own, found
-    return Screened(status == screening.GOOD, facts, *_count_causes(status, piece))
+) -> Codes:
+    """Return the status of every burst of an orbit, (channel, view, scan)."""
+    orbit = _join(parts, pieces)
+    given = orbit.status.copy()
+    if timeline.off_target.any():
+        # A reader may have no counts to give for such a scan, yet it is not a channel switched off.
+        empty = (given == screening.ABSENT).all((0, 1))
+        given[..., timeline.off_target & empty] = screening.OFF_TARGET
+        _mark(given, timeline.off_target, screening.OFF_TARGET)
+    _mark(given, find_fading(orbit.flips, given == screening.GOOD), screening.FADING_LINK)
+    status = _single_faults(orbit, given, timeline.edges, instrument, settings)
+
+    off = _off_target(orbit.facts, status, instrument, settings)
+    if not off.any():
+        return status
+    # The scans beside such a stretch were held against its scale, so they are judged again.
+    _mark(given, off[:, None] & (given != screening.FADING_LINK), screening.OFF_TARGET)
+    return _single_faults(orbit, given, timeline.edges, instrument, settings)
 
 
-def _count_causes(status: Codes, piece: Piece) -> tuple[Ints, Bools]:
-    """Return the bursts screened out by cause and block, and the blocks that were not measured."""
+def screened_piece(status: Codes, described: Described, piece: Piece) -> Screened:
+    """Return a piece's share of the orbit's verdicts, and count them by cause and block."""
+    first = piece.scans.start - piece.own.start
+    status = status[..., first : first + len(piece.follows)]
     tallies = np.array(
         [[screening.tally(own[piece.own], piece.edges) for own in views] for views in status]
     )
@@ -75,43 +123,60 @@ def _count_causes(status: Codes, piece: Piece) -> tuple[Ints, Bools]:
     for code, cause in _CAUSE_OF.items():
         screened[:, :, CAUSES.index(cause)] = tallies[:, :, code]
     absent = tallies[:, :, screening.ABSENT]
-    return screened, (absent > 0) & (absent == tallies.sum(2))
+    unmeasured = (absent > 0) & (absent == tallies.sum(2))
+    return Screened(status == screening.GOOD, described.facts, screened, unmeasured)
 
 
-def screen(
-    counts: Floats, marks: Ints, view: int, limits: tuple[float, float], settings: Screening
-) -> tuple[Codes, Floats]:
-    """Return the status and the facts of one channel's bursts in one view."""
-    status = np.zeros(len(counts), np.uint8)
-    if marks.any():
-        unusable, incomplete = _MARKS[view]
-        status[marks & incomplete > 0] = screening.INCOMPLETE
-        status[marks & unusable > 0] = screening.FLAGGED
-    facts = screening.describe_bursts(counts, status, *map(float, limits))
-    screening.mark_bit_errors(facts, status, counts.shape[1], settings.floor, settings.factor)
-    return status, facts
+def _join(parts: Sequence[Described], pieces: Sequence[Piece]) -> Described:
+    """Return the pieces' own scans as one."""
+    if len(parts) == 1:
+        return parts[0]
+
+    def joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+        own = [array[..., piece.own] for array, piece in zip(arrays, pieces, strict=True)]
+        return np.concatenate(own, -1)
+
+    status, facts, flips, samples = zip(*parts, strict=True)
+    return Described(joined(status), joined(facts), joined(flips), samples[0])
 
 
-def shared_spikes(
-    counts: np.ndarray,
-    rows: Ints | slice,
-    marks: Ints,
-    view: int,
-    instrument: Instrument,
-    settings: Screening,
-) -> Bools | None:
-    """Return the (channel, scan) bursts that look like bit errors but are the instrument's noise.
+def _mark(status: Codes, where: Bools, code: int) -> None:
+    """Give the status ``code`` to the bursts that were measured."""
+    if where.any():
+        status[where & (status != screening.ABSENT)] = code
 
-    Those are small, and strike several channels on one scan.
-    """
-    if instrument.spike_counts <= settings.floor:
-        return None
-    lenient = Screening(floor=instrument.spike_counts, factor=settings.factor)
-    found = np.empty((2, *marks.shape), bool)
-    for channel, own in enumerate(marks):
-        bursts = counts[channel, rows].astype(np.float64, order="C")
-        for errors, rule in zip(found, (settings, lenient), strict=True):
-            status, _ = screen(bursts, own, view, instrument.count_limits, rule)
-            errors[channel] = status == screening.BIT_ERROR
-    small = found[0] & ~found[1]
-    return small & (small.sum(0) >= _SPIKE_CHANNELS)
+
+def _single_faults(
+    orbit: Described, given: Codes, edges: Ints, instrument: Instrument, settings: Screening
+) -> Codes:
+    """Return the ``given`` status with bit errors and fill of any value marked."""
+    status = _bit_errors(orbit, given, settings.floor, settings.factor)
+    if instrument.spike_counts > settings.floor:
+        # Small spikes that strike several channels on one scan are this instrument's own noise.
+        large = _bit_errors(orbit, given, instrument.spike_counts, settings.factor)
+        small = (status == screening.BIT_ERROR) & (large != screening.BIT_ERROR)
+        status[small & (small.sum(0) >= _SPIKE_CHANNELS)] = screening.GOOD
+    for at in np.ndindex(status.shape[:2]):
+        screening.mark_foreign_constants(
+            orbit.facts[at], status[at], edges, settings.floor, settings.factor
+        )
+    return status
+
+
+def _bit_errors(orbit: Described, given: Codes, floor: float, factor: float) -> Codes:
+    status = given.copy()
+    for at in np.ndindex(status.shape[:2]):
+        screening.mark_bit_errors(orbit.facts[at], status[at], orbit.samples, floor, factor)
+    return status
+
+
+def _off_target(facts: Floats, status: Codes, instrument: Instrument, settings: Screening) -> Bools:
+    """Return (channel, scan): whether the channel's mirror was off the targets."""
+    off = np.zeros((len(status), status.shape[-1]), bool)
+    least = instrument.least_contrast()
+    for channels in instrument.mirrors():
+        telling = channels[np.isfinite(least[channels])]
+        good = status[telling] == screening.GOOD
+        means, variances = (np.where(good, facts[telling, :, fact], np.nan) for fact in (0, 1))
+        off[channels] = find_off_target(means, variances, least[telling], instrument, settings)
+    return off
