@@ -1,0 +1,216 @@
+"""Decide which scan times are believed, from the times alone.
+
+A reader can hold times against its file's header. Burst files and arrays have none, so here an
+orbit's times are held against each other, and against those of the other orbits.
+"""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from calnoise.errors import InputError
+from calnoise.kernels.types import Bools, Floats, Ints
+from calnoise.noise.axes import MIN_SCANS
+
+JITTER = 0.25
+"""The share of a scan period by which a sound time may miss its place."""
+LONGEST_GAP = 3 * 3600.0
+"""Seconds. No orbit file has a longer gap."""
+
+_DAY = 86_400_000_000  # Times are in ticks of a microsecond, whose differences cannot overflow.
+_LONG_GAP = 100  # Scan periods.
+_DROPOUT = 600.0  # Seconds of a gap beyond which the two sides are weighed apart.
+
+
+class _Trust(IntEnum):
+    """Where stretches claim the same time, the lower value keeps it; among equals, the earlier."""
+
+    SOUND = 0
+    COVERED = 1
+    """Other orbits cover all of it: it is a copy, or is misdated as a whole."""
+    DOUBTED = 2
+    """Its orbit contradicts itself, or it lies apart from most of that orbit."""
+
+
+class Stretch(NamedTuple):
+    """Scans of one orbit, in rising time."""
+
+    orbit: int
+    rows: Ints
+
+
+def mend_midnight(ticks: Ints, rows: Ints, period: float) -> None:
+    """Add a day to the times of an orbit's ``rows`` after a midnight at which the date stood still.
+
+    ``ticks`` is changed in place.
+    """
+    own = ticks[rows]
+    jumps = _day_jumps(own, period)
+    at = np.flatnonzero(jumps)
+    if not len(at) or jumps[at[0]] != -1 or own[at[0]] // _DAY != own[at[0] + 1] // _DAY:
+        return
+    late = rows[at[0] + 1 : at[1] + 1 if len(at) > 1 else None]
+    ticks[late] += _DAY
+
+
+def share_out(ticks: Ints, orbits: Sequence[Ints], period: float, name: str) -> list[Stretch]:
+    """Return the believable scans of the orbits, in order of time, with no time used twice.
+
+    ``orbits`` holds the rows of each orbit that have a time and no flag against them.
+    """
+    datings = [
+        [rows[_believable(ticks[rows], period, name)] for rows in _by_date(ticks, own, period)]
+        for own in orbits
+    ]
+    margin = round(5e5 * period)
+    plain = _spans(ticks, [own[0] for own in datings if len(own) == 1], margin)
+    claims = []
+    for orbit, own in enumerate(datings):
+        rows = own[0]
+        if len(own) > 1:  # The date of most scans is believed, unless it lands on a sound orbit.
+            free = (rows for rows in own if _inside(ticks[rows], plain).mean() < 0.5)
+            rows = next(free, rows)
+        parts = _between_dropouts(ticks, rows, period)
+        longest = max(parts, key=len)
+        apart = (np.diff(ticks[rows]) > 1e6 * max(LONGEST_GAP, _LONG_GAP * period)).any()
+        for part in parts:
+            sound = part is longest and len(own) == 1 and not apart
+            claims.append((_Trust.SOUND if sound else _Trust.DOUBTED, Stretch(orbit, part)))
+    return _settle(ticks, _demote_covered(ticks, claims, margin), margin)
+
+
+def _day_jumps(ticks: Ints, period: float) -> Ints:
+    """Return the whole days by which each step is off, where it is otherwise a scan or two."""
+    steps = np.diff(ticks)
+    days = (steps + _DAY // 2) // _DAY
+    if not days.any() or 1e6 * period * _LONG_GAP > _DAY:
+        return np.zeros_like(days)
+    rest = (steps - days * _DAY) / (1e6 * period)
+    return np.where((rest > 1 - JITTER) & (rest < 3 + JITTER), days, 0)
+
+
+def _by_date(ticks: Ints, rows: Ints, period: float) -> list[Ints]:
+    """Return an orbit's rows in groups whose dates contradict each other, the largest first."""
+    jumps = _day_jumps(ticks[rows], period)
+    if not jumps.any():
+        return [rows]
+    # A jump back may be hidden by a gap, so the groups are told by where the scans then lie.
+    days = (np.diff(ticks[rows]) + _DAY // 2) // _DAY
+    offset = np.append(0, days.cumsum())
+    offsets, sizes = np.unique(offset, return_counts=True)
+    order = np.argsort(-sizes, kind="stable")
+    return [rows[offset == offsets[group]] for group in order[:2]]
+
+
+def _between_dropouts(ticks: Ints, rows: Ints, period: float) -> list[Ints]:
+    gaps = np.diff(ticks[rows]) > 1e6 * max(_DROPOUT, 10 * period)
+    return np.split(rows, np.flatnonzero(gaps) + 1)
+
+
+def _spans(ticks: Ints, stretches: Sequence[Ints], margin: int) -> Ints:
+    """Return the first and last tick that each stretch claims, (stretch, 2)."""
+    ends = np.array([(rows[0], rows[-1]) for rows in stretches], np.int64).reshape(-1, 2)
+    return ticks[ends] + [-margin, margin]
+
+
+def _inside(ticks: Ints, spans: Ints) -> Bools:
+    """Say for each of some rising times whether it lies in any of the spans."""
+    inside = np.zeros(len(ticks), bool)
+    for first, last in spans[(spans[:, 0] <= ticks[-1]) & (spans[:, 1] >= ticks[0])]:
+        inside |= (ticks >= first) & (ticks <= last)
+    return inside
+
+
+def _demote_covered(
+    ticks: Ints, claims: list[tuple[_Trust, Stretch]], margin: int
+) -> list[tuple[_Trust, Stretch]]:
+    """Return the claims, with less trust in an orbit that has no time to itself."""
+    spans = _spans(ticks, [stretch.rows for _, stretch in claims], margin)
+    sound = np.array([trust == _Trust.SOUND for trust, _ in claims])
+    # The shortest and, among twins, the last give way first.
+    for at in sorted(np.flatnonzero(sound), key=lambda at: (len(claims[at][1].rows), -at)):
+        sound[at] = False
+        if _inside(ticks[claims[at][1].rows], spans[sound]).all():
+            claims[at] = (_Trust.COVERED, claims[at][1])
+        else:
+            sound[at] = True
+    return claims
+
+
+def _settle(ticks: Ints, claims: list[tuple[_Trust, Stretch]], margin: int) -> list[Stretch]:
+    """Give each time to its best claim, and join again what is left of an orbit."""
+    claims = sorted(claims, key=lambda c: (c[0], ticks[c[1].rows[0]], -len(c[1].rows)))
+    spans = _spans(ticks, [stretch.rows for _, stretch in claims], margin)
+    kept = []
+    for at, (_, (orbit, rows)) in enumerate(claims):
+        free = np.flatnonzero(~_inside(ticks[rows], spans[:at]))
+        parts = np.split(free, np.flatnonzero(np.diff(free) > 1) + 1)
+        kept += [Stretch(orbit, rows[part]) for part in parts if len(part)]
+    joined: list[Stretch] = []
+    for orbit, rows in sorted(kept, key=lambda stretch: ticks[stretch.rows[0]]):
+        if joined and joined[-1].orbit == orbit:
+            rows = np.concatenate([joined.pop().rows, rows])
+        joined.append(Stretch(orbit, rows))
+    return joined
+
+
+def _believable(ticks: Ints, period: float, name: str) -> Ints:
+    """Return the scans of one orbit whose times agree with each other."""
+    periods = (ticks - ticks[0]) / (1e6 * period)
+    steps = np.diff(periods)
+    if (np.abs(steps - 1) < JITTER).all():
+        return np.arange(len(periods))
+    usual = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
+    if len(steps) >= MIN_SCANS and abs(usual - max(round(usual), 1)) > JITTER:
+        raise InputError(
+            name, f"its scans are {usual * period:.4g} s apart, but scan_period is {period:.4g} s"
+        )
+
+    # A good time is a whole number of periods after or before that of a scan close by.
+    vouched = np.zeros(len(periods), bool)
+    for distance in (1, 2, 3):
+        ahead = periods[distance:] - periods[:-distance]
+        agree = (np.abs(ahead - np.rint(ahead)) < JITTER) & (ahead > 0.5)
+        agree &= ahead < (distance + 4) * max(usual, 1)
+        vouched[distance:] |= agree
+        vouched[:-distance] |= agree
+    keep = np.flatnonzero(vouched) if vouched.any() else np.arange(len(periods))
+    if (np.diff(periods[keep]) < 0.5).any():
+        keep = keep[_longest_rise(periods[keep].tolist())]
+    return keep[_without_far_ends(periods[keep], period)]
+
+
+def _longest_rise(periods: list[float]) -> list[int]:
+    """Return the most scans that are in order and half a period apart. Of twins, the first."""
+    ends: list[float] = []
+    last: list[int] = []
+    before = [-1] * len(periods)
+    for i, value in enumerate(periods):
+        length = bisect_left(ends, value - 0.5)
+        before[i] = last[length - 1] if length else -1
+        if length == len(ends):
+            ends.append(value)
+            last.append(i)
+        elif value < ends[length]:
+            ends[length], last[length] = value, i
+    chain = [last[-1]]
+    while before[chain[-1]] >= 0:
+        chain.append(before[chain[-1]])
+    return chain[::-1]
+
+
+def _without_far_ends(periods: Floats, period: float) -> slice:
+    """Leave out a few scans at either end that share a wild time, such as a wrong day."""
+    steps = np.diff(periods)
+    start, stop = 0, len(periods)
+    for gap in np.flatnonzero(steps > _LONG_GAP).tolist():
+        wild = steps[gap] * period > LONGEST_GAP and steps[gap] > len(periods)
+        few = min(max(len(periods) / 20 if wild else 0, MIN_SCANS), len(periods) / 4)
+        if gap + 1 < few:
+            start = gap + 1
+        elif len(periods) - gap - 1 < few:
+            stop = min(stop, gap + 1)
+    return slice(start, stop)
