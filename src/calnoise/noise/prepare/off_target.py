@@ -7,13 +7,14 @@ The Moon is told from a fault by coming and going smoothly, and by being small.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from calnoise._medians import MAD_TO_SIGMA, nan_median
 from calnoise.config import Screening
 from calnoise.instruments import Instrument
-from calnoise.kernels.types import Bools, Floats
+from calnoise.kernels.types import Bools, Floats, Ints
 from calnoise.noise.prepare.stretches import closed, holding, trimmed, window_means
 
 SPACE, WARM = 0, 1
@@ -27,6 +28,7 @@ _FAR = 0.2  # The Moon fills at most about 12 % of a sounder's beam.
 _GARBLED = 0.15  # As a burst's deviation: TIROS-N's channel 3 reaches that, but no two channels do.
 
 _JUMP_DEVIATIONS = 4.0  # Of the samples in the bursts close by. Loud noise makes no such step.
+_SWINGS = 5.0  # Median absolute deviations of a level. A sine reaches 1.4 of them.
 _LOUD = 2.0  # Times the usual variance within a burst.
 _ROUNDING_VARIANCE = 0.15  # Counts squared: up to here, it depends on where the level sits.
 _REACH = 8  # Scans on either side, for local means.
@@ -36,7 +38,7 @@ _LONE_CAUTION = 4.0  # A channel that has no other to confirm it must show this 
 
 
 @dataclass
-class _Course:
+class _Bursts:
     """The bursts of the channels that vote, as (channel, view, scan); NaN where not good."""
 
     level: Floats
@@ -49,6 +51,21 @@ class _Course:
         """Say by scan whether the (channel, scan) ratio is over 1 in most channels, and in two."""
         votes = (ratio > 1).sum(0)
         return (2 * votes > (~np.isnan(ratio)).sum(0)) & (votes >= min(len(ratio), 2))
+
+
+class _Course(NamedTuple):
+    """What is usual in an orbit, in counts. The last axis of each has length 1."""
+
+    contrast: Floats
+    """By channel."""
+    level: Floats
+    """By channel and view."""
+    least_shift: Floats
+    """By channel, for both views: the smallest change of level that means anything."""
+    leeway: Floats
+    """By channel and view: how far the level strays in the normal run of an orbit."""
+    variance: Floats
+    """By channel: within a warm burst."""
 
 
 @np.errstate(all="ignore")
@@ -72,7 +89,7 @@ def find_off_target(
     judged = np.flatnonzero(measured[voters].any(0))
     off = impossible.copy()
     if len(judged):
-        course = _Course(
+        bursts = _Bursts(
             level[voters].take(judged, -1),
             variances[voters].take(judged, -1),
             _LONE_CAUTION if voters.sum() == 1 else 1.0,
@@ -80,108 +97,119 @@ def find_off_target(
         )
         settled = max(round(_SETTLED_SECONDS / instrument.scan_period), _SETTLED_SCANS)
         settled = min(settled, len(judged) // 4)
-        found = _off_course(course, impossible[judged], settled, instrument.steady_between_scans)
+        found = _off_course(bursts, impossible[judged], settled, instrument.steady_between_scans)
         # A scan that could not be judged goes with its neighbours, if both are off.
         off |= np.interp(np.arange(len(off)), judged, found) == 1
     return off
 
 
-def _off_course(course: _Course, impossible: Bools, settled: int, steady: bool) -> Bools:
+def _off_course(bursts: _Bursts, impossible: Bools, settled: int, steady: bool) -> Bools:
     """Return the scans that leave the orbit's course. ``settled`` is a number of scans."""
-    contrast = course.level[:, WARM] - course.level[:, SPACE]
-    usual = _usual_contrast(course, ~impossible)
-    jumps = _jumps(course, usual) if steady else np.zeros(len(impossible) - 1, bool)
-    lengths = np.diff(np.flatnonzero(np.concatenate([[True], jumps, [True]])))
-    restless = (lengths < settled).repeat(lengths)
-    if (calm := ~restless & ~impossible).any() and restless.any():
-        usual = _usual_contrast(course, calm)
+    course = _course(bursts, ~impossible)
+    jumps = _jumps(bursts, course) if steady else np.zeros(len(impossible) - 1, bool)
+    starts = np.flatnonzero(np.append(True, jumps))
+    lengths = np.diff(starts, append=len(impossible))
+    off = impossible | (lengths < settled).repeat(lengths)
+    if jumps.any() and not off.all():
+        course = _course(bursts, ~off)
 
-    departure = np.abs(contrast / usual - 1)
-    garbled = course.variance.max(1) / (_GARBLED * course.caution * usual) ** 2
-    off = impossible | restless | course.most(departure / _FAR) | course.most(garbled)
-    if off.any() or jumps.any():
-        # A smaller departure is a fault if it begins or ends abruptly, or leads into one.
-        jumps = jumps & ~_gain_step(course, jumps, usual, settled)
-        abrupt = np.append(jumps, False) | np.append(False, jumps)
-        off = holding(off | course.most(departure / _DEPARTED), off | abrupt)
-    if steady and not off.all():
-        off |= _seeing_a_scene(course, usual, off)
+    departure = np.abs((bursts.level[:, WARM] - bursts.level[:, SPACE]) / course.contrast - 1)
+    garbled = bursts.variance.max(1) / (_GARBLED * bursts.caution * course.contrast) ** 2
+    off |= bursts.most(departure / _FAR) | bursts.most(garbled)
+    displacement = (np.abs(bursts.level - course.level) / course.leeway).max(1)
+    displaced = bursts.most(np.maximum(displacement, departure / _DEPARTED))
+    if jumps.any() and not _gain_step(bursts, course, jumps, settled):
+        # Between jumps, a stretch stands or falls whole; and no jump may pass for noise.
+        astray = np.add.reduceat(displaced, starts, dtype=int) > lengths / 2
+        astray |= _warmer_space(bursts, course, starts) & (lengths < len(off) / 2)
+        off |= astray.repeat(lengths)
+        off[starts[1:]] |= ~off[starts[1:] - 1]
+    if not displaced.any():
+        return closed(off, settled)
+
+    off = holding(off | displaced, off)  # A small departure that leads into a fault is part of it.
+    if steady:
+        off |= _seeing_a_scene(bursts, course, off)
     return closed(off, settled)
 
 
-def _probes(chosen: Bools) -> np.ndarray:
+def _probes(chosen: Bools) -> Ints:
     """Return some of the chosen scans, evenly spread: enough for a median."""
     scans = np.flatnonzero(chosen)
     return scans[:: max(len(scans) // _PROBES, 1)]
 
 
-def _usual_contrast(course: _Course, chosen: Bools) -> Floats:
-    """Return the contrast of sound scans, (channel, 1).
+def _course(bursts: _Bursts, chosen: Bools) -> _Course:
+    """Return what is usual among the chosen scans.
 
-    That is the median, unless a tenth of the scans have both a colder space view and more
-    contrast. Nothing is colder than space, so those are then the sound ones, although the fewer.
+    That is the median, unless a tenth of them have both a colder space view and more contrast.
+    Nothing is colder than space, so those are then the sound ones, even if they are the fewer.
     """
-    space, warm = course.level[..., _probes(chosen)].swapaxes(0, 1)
-    contrast = warm - space
-    usual = nan_median(contrast)[:, None]
-    colder = np.minimum(nan_median(space)[:, None] - space, contrast - usual)
-    sounder = course.most(colder / (_DEPARTED * usual))
-    return nan_median(contrast[:, sounder])[:, None] if sounder.mean() > 0.1 else usual
+    probes = _probes(chosen)
+    space, warm = bursts.level[..., probes].swapaxes(0, 1)
+    contrast = nan_median(warm - space)[:, None]
+    colder = np.minimum(nan_median(space)[:, None] - space, warm - space - contrast)
+    if (clearer := bursts.most(colder / (_DEPARTED * contrast))).mean() > 0.1:
+        probes = probes[clearer]
+
+    levels = bursts.level[..., probes]
+    contrast = nan_median(levels[:, WARM] - levels[:, SPACE])[:, None]
+    level = nan_median(levels)[..., None]
+    least = bursts.caution * np.maximum(_JUMP * contrast, bursts.settings.floor)[..., None]
+    swing = nan_median(np.abs(levels - level))[..., None]
+    # The median of a variance lies below its mean, by half for bursts of two samples.
+    variance = nan_median(window_means(bursts.variance[:, WARM, probes], 2))[:, None]
+    return _Course(contrast, level, least, np.fmax(least, _SWINGS * swing), variance)
 
 
-def _least_shift(course: _Course, usual: Floats) -> Floats:
-    """Return the smallest change of level that means anything, (channel, 1, 1)."""
-    return course.caution * np.maximum(_JUMP * usual, course.settings.floor)[..., None]
-
-
-def _jumps(course: _Course, usual: Floats) -> Bools:
+def _jumps(bursts: _Bursts, course: _Course) -> Bools:
     """Say for each pair of neighbouring scans whether either level jumps between them."""
-    steps = np.abs(np.diff(course.level))
+    steps = np.abs(np.diff(bursts.level))
     if not steps.size:
         return np.zeros(0, bool)
     scatter = MAD_TO_SIGMA * nan_median(steps[..., _probes(np.ones(steps.shape[-1], bool))])
-    limit = np.fmin(course.settings.factor * scatter, _ALWAYS_A_JUMP * usual)[..., None]
-    limit = np.fmax(limit, _least_shift(course, usual))
-    jumps = course.most((steps / limit).max(1))
+    limit = np.fmin(bursts.settings.factor * scatter, _ALWAYS_A_JUMP * course.contrast)
+    limit = np.fmax(limit[..., None], course.least_shift)
+    jumps = bursts.most((steps / limit).max(1))
     if jumps.any():
-        noise = np.sqrt(window_means(course.variance, _REACH))[..., 1:]
-        jumps = course.most((steps / np.fmax(limit, _JUMP_DEVIATIONS * noise)).max(1))
+        noise = np.sqrt(window_means(bursts.variance, _REACH))[..., 1:]
+        jumps = bursts.most((steps / np.fmax(limit, _JUMP_DEVIATIONS * noise)).max(1))
     return jumps
 
 
-def _gain_step(course: _Course, jumps: Bools, usual: Floats, settled: int) -> bool:
-    """Say whether the orbit's only jump is a step of the gain in all channels.
+def _gain_step(bursts: _Bursts, course: _Course, jumps: Bools, settled: int) -> bool:
+    """Say whether the orbit's only jump is a step of the gain or the offset in all channels.
 
-    Such a step is small, and moves the warm level more than that of space.
+    Such a step is small, and moves the warm level at least as far as that of space.
     """
     if jumps.sum() != 1:
         return False
     at = int(jumps.argmax()) + 1
-    before = nan_median(course.level[..., max(at - settled, 0) : at])
-    space, warm = (nan_median(course.level[..., at : at + settled]) - before).T[..., None]
-    too_large = np.abs(warm - space) / (_GAIN_STEP * usual)
-    return not course.most(np.maximum(too_large, np.abs(space / warm)))[0]
+    before = nan_median(bursts.level[..., max(at - settled, 0) : at])
+    space, warm = (nan_median(bursts.level[..., at : at + settled]) - before).T[..., None]
+    too_large = np.abs(warm - space) / (_GAIN_STEP * course.contrast)
+    # The space level may stay, or follow the warm level, but not go its own way.
+    astray = np.maximum(-space * np.sign(warm), np.abs(space) - np.abs(warm))
+    return not bursts.most(np.maximum(too_large, astray / course.least_shift[:, 0]))[0]
 
 
-def _seeing_a_scene(course: _Course, usual: Floats, off: Bools) -> Bools:
+def _warmer_space(bursts: _Bursts, course: _Course, starts: Ints) -> Bools:
+    """Say for each stretch between jumps whether space jumps up into it, and down out of it."""
+    space = bursts.level[:, SPACE]
+    rise = (space[:, starts[1:]] - space[:, starts[1:] - 1]) / course.least_shift[:, 0]
+    return np.append(True, bursts.most(rise)) & np.append(bursts.most(-rise), True)
+
+
+def _seeing_a_scene(bursts: _Bursts, course: _Course, off: Bools) -> Bools:
     """Return the stretches in which the warm bursts are loud, and the levels are displaced too.
 
     A scene has texture, which hides small jumps. Loud noise leaves the levels where they were.
     """
-    probes = _probes(~off)
-    centre = nan_median(course.level[..., probes])[..., None]
-    distance = np.abs(course.level - centre)
-    swing = nan_median(distance[..., probes])[..., None]
-    limit = np.fmax(_least_shift(course, usual), course.settings.factor * swing)
-    if not (off.any() or course.most((distance / limit).max(1)).any()):
-        return off
-
-    variance = window_means(course.variance, _REACH)
-    quiet = np.fmax(nan_median(variance[:, WARM, probes]), _ROUNDING_VARIANCE)[:, None]
+    variance = window_means(bursts.variance, _REACH)
+    limit = _LOUD * np.fmax(course.variance, _ROUNDING_VARIANCE)
     loud = trimmed(
-        course.most(variance[:, WARM] / (_LOUD * quiet)),
-        course.most(course.variance[:, WARM] / (_LOUD * quiet)),
+        bursts.most(variance[:, WARM] / limit), bursts.most(bursts.variance[:, WARM] / limit)
     )
-    shift = np.abs(window_means(course.level, _REACH) - centre)
-    displaced = course.most((shift / np.fmax(limit, np.sqrt(variance))).max(1))
+    shift = np.abs(window_means(bursts.level, _REACH) - course.level)
+    displaced = bursts.most((shift / np.fmax(course.leeway, np.sqrt(variance))).max(1))
     return holding(loud, off | displaced, share=0.25)

@@ -1,0 +1,81 @@
+"""Stalls, slips and fades, put into burst datasets with plain numpy."""
+
+import numpy as np
+
+VIEWS = ("space_counts", "warm_counts")
+
+
+def _levels(dataset):
+    """Return the (channel, 1, 1) space level, and the contrast; 0 for a channel with no warm view."""
+    space, warm = (
+        np.ma.median(np.ma.masked_invalid(dataset[name].values[:, ::7, -1]), 1).filled(np.nan)
+        for name in VIEWS
+    )
+    return space[:, None, None], np.nan_to_num(warm - space)[:, None, None]
+
+
+def _moved(dataset, scans, shifts, top):
+    """Add a shift to each view. It is whole for a burst as a rule, so the rounding stays as it is."""
+    result = dataset.copy(deep=True)
+    for name, shift in zip(VIEWS, shifts, strict=True):
+        counts = result[name].values
+        counts[:, scans] = np.clip(counts[:, scans] + np.rint(shift), 0, top)
+    return result
+
+
+def stall(dataset, scans, size=0.97, warm_size=0.0, top=1023):
+    """Move the space view toward the warm one, and that toward space, by shares of the contrast."""
+    _, contrast = _levels(dataset)
+    return _moved(dataset, scans, (size * contrast, -warm_size * contrast), top)
+
+
+def slip(dataset, scans, rng, size=1.0, texture=3.0, memory=1, top=1023):
+    """Let a share ``size`` of both views see scenes, which change over ``memory`` scans."""
+    _, contrast = _levels(dataset)
+    length, samples = scans.stop - scans.start, dataset.sizes["sample"]
+    shifts = []
+    for own in (0, 1):
+        knots = rng.uniform(0.2, 1.1, length // memory + 2)
+        scene = np.interp(np.arange(length) / memory, np.arange(len(knots)), knots)[:, None]
+        grain = texture * rng.standard_normal((length, samples)) * (contrast != 0)
+        shifts.append(size * (scene - own) * contrast + grain)
+    return _moved(dataset, scans, shifts, top)
+
+
+def fade(dataset, scans, rng, rate, bits=10):
+    """Flip each bit with the probability ``rate``: one number, or one for each of the scans."""
+    result = dataset.copy(deep=True)
+    for name in VIEWS:
+        counts = result[name].values[:, scans]
+        words = np.nan_to_num(counts).astype(np.int64)
+        for bit in range(bits):
+            words ^= (rng.random(words.shape) < np.reshape(rate, (-1, 1))) << bit
+        counts[:] = np.where(np.isnan(counts), np.nan, words)
+    return result
+
+
+def random_fault(kind, dataset, rng, top=1023):
+    """Return the dataset with a fault of random size, in up to 40 % of it, and its description."""
+    total = dataset.sizes["scan"]
+    length = max(int(0.4 * total * rng.choice([1, rng.random(), rng.random() ** 4])), 1)
+    start = int(rng.choice([0, total - length, *rng.integers(0, total - length, 2)]))
+    scans = slice(start, start + length)
+
+    def between(low, high):
+        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+    if kind == "stall":
+        size, share = between(0.01, 1.0), rng.choice([0, 0, 1, rng.random()])
+        options = {"size": size * (1 - share), "warm_size": size * share}
+        faulty = stall(dataset, scans, top=top, **options)
+    elif kind == "slip":
+        size = between(0.02, 1.0)
+        options = {"size": size, "texture": size * between(1, 30), "memory": int(between(1, 1000))}
+        faulty = slip(dataset, scans, rng, top=top, **options)
+    else:
+        options = {"peak": between(1e-4, 0.3), "decades": rng.choice([0, rng.uniform(1, 4)])}
+        depth = np.abs(np.linspace(*[(-1, 1), (0, 1), (1, 0)][rng.integers(3)], length))
+        rate = options["peak"] * 10 ** (-options["decades"] * depth)
+        faulty = fade(dataset, scans, rng, rate, bits=top.bit_length())
+    told = ", ".join(f"{name} {value:.3g}" for name, value in options.items())
+    return faulty, f"{kind} of scans {start} to {start + length}: {told}"
