@@ -21,6 +21,7 @@ class ScanFlag(IntFlag):
 
     DO_NOT_USE = 1
     BAD_TIME = 2
+    OFF_TARGET = 4
 
 
 class BurstFlag(IntFlag):

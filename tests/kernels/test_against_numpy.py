@@ -77,8 +77,8 @@ def test_burst_facts(seed):
         for part in np.split(counts, edges[1:-1])
     ]
     assert_allclose(sums.spread_sums(facts, edges).T, expected, atol=1e-7)
-    status = rng.integers(0, 6, len(counts), np.uint8)
-    tallies = [np.bincount(part, minlength=6) for part in np.split(status, edges[1:-1])]
+    status = rng.integers(0, 8, len(counts), np.uint8)
+    tallies = [np.bincount(part, minlength=8) for part in np.split(status, edges[1:-1])]
     assert_array_equal(screening.tally(status, edges).T, tallies)
 
 

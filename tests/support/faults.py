@@ -6,7 +6,7 @@ VIEWS = ("space_counts", "warm_counts")
 
 
 def _levels(dataset):
-    """Return the (channel, 1, 1) space level, and the contrast; 0 for a channel with no warm view."""
+    """Return the (channel, 1, 1) space level, and the contrast: 0 without a warm view."""
     space, warm = (
         np.ma.median(np.ma.masked_invalid(dataset[name].values[:, ::7, -1]), 1).filled(np.nan)
         for name in VIEWS
@@ -15,7 +15,7 @@ def _levels(dataset):
 
 
 def _moved(dataset, scans, shifts, top):
-    """Add a shift to each view. It is whole for a burst as a rule, so the rounding stays as it is."""
+    """Add a shift to each view. It is rounded first, so the noise stays as it is."""
     result = dataset.copy(deep=True)
     for name, shift in zip(VIEWS, shifts, strict=True):
         counts = result[name].values

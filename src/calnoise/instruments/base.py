@@ -37,6 +37,8 @@ class Instrument:
     """Whether radiance is proportional to temperature, which users then prefer to see."""
     constants_source: str = "none: the instrument is not known to calnoise"
     """Where the calibration constants come from."""
+    steady_between_scans: bool = True
+    """Whether a level changes from one scan to the next by noise alone, and not by drift."""
     spike_counts: float = 0.0
     """Samples up to this far out, in several channels at once, are its noise and no bit errors."""
 
@@ -51,6 +53,18 @@ class Instrument:
     def is_thermal(self) -> NDArray[np.bool_]:
         """Return, by channel, whether it views the warm target and so can have an NEDT."""
         return np.ones(len(self.channels), bool)
+
+    def least_contrast(self) -> Floats:
+        """Return, by channel, the least warm less space counts of a channel that works.
+
+        It is negative where counts fall as radiance rises. A channel with NaN has no say in
+        whether the mirror shows the calibration targets.
+        """
+        return np.full(len(self.channels), np.nan)
+
+    def mirrors(self) -> list[NDArray[np.intp]]:
+        """Return, for each scan mirror, the positions of the channels that look through it."""
+        return [np.arange(len(self.channels))]
 
     def specified_nedt(self) -> Floats:
         """Return the specified NEDT in K by channel, NaN where none is known."""

@@ -15,6 +15,7 @@ from calnoise.noise.flags import Quality
 from calnoise.noise.orbit import regimes
 from calnoise.noise.orbit.intrusions import find_intrusions
 from calnoise.noise.prepare.pieces import cut_pieces
+from calnoise.noise.prepare.screen import describe_piece, screen_orbit, screened_piece
 from calnoise.noise.prepare.timeline import Timeline
 from calnoise.noise.stages import Measured, Orbit
 from calnoise.noise.statistics.nedt import scan_temperature, used_in
@@ -44,11 +45,16 @@ def run_analysis(
     orbits, totals = [], []
     for timeline in timelines:
         pieces = cut_pieces(timeline, chunk_ends)
-        counts, parts = [], []
+        counts, described = [], []
         for piece in pieces:
             counts.append(call(_both, *(arrays[name][:, piece.span] for name in INPUTS[:2])))
             marks = arrays["burst_flags"][:, piece.span] if "burst_flags" in arrays else None
-            parts.append(call(measure, counts[-1], marks, piece, instrument, screening))
+            described.append(call(describe_piece, counts[-1], marks, piece, instrument))
+        status = call(screen_orbit, described, timeline, instrument, screening)
+        parts = [
+            call(measure, views, call(screened_piece, status, own, piece), piece, instrument)
+            for views, own, piece in zip(counts, described, pieces, strict=True)
+        ]
         measured = call(join_measured, parts)
         splits = call(regimes.find_regimes, measured, timeline.position)
         by_regime = [

@@ -1,4 +1,4 @@
-"""Screen the bursts of a piece, and measure each of its blocks in counts.
+"""Measure each block of a screened piece, in counts.
 
 Below, y[i, s] is sample s of scan i. The sums that several statistics share are made here, once;
 each statistic of the catalogue then gets them, with the counts, as `GoodBursts`.
@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calnoise.config import Screening
 from calnoise.instruments import Instrument
 from calnoise.kernels import sums
 from calnoise.kernels.types import Bools, Floats
@@ -16,21 +15,16 @@ from calnoise.noise import axes
 from calnoise.noise.catalogue import STATISTICS
 from calnoise.noise.declaration import Values
 from calnoise.noise.prepare.pieces import Piece
-from calnoise.noise.prepare.screen import screen_piece
+from calnoise.noise.prepare.screen import Screened
 from calnoise.noise.stages import ByScan, GoodBursts, Measured
 from calnoise.noise.statistics.counts import screening_values
 
 
 @np.errstate(all="ignore")
 def measure(
-    views: Sequence[np.ndarray],
-    burst_flags: np.ndarray | None,
-    piece: Piece,
-    instrument: Instrument,
-    settings: Screening,
+    views: Sequence[np.ndarray], screened: Screened, piece: Piece, instrument: Instrument
 ) -> Measured:
     """Measure a piece from the (channel, scan, sample) counts of each view over ``piece.span``."""
-    screened = screen_piece(views, burst_flags, piece, instrument, settings)
     good = screened.good[:, :, piece.own]
     channels, _, samples = views[0].shape
     blocks = _allocate(channels, samples, piece) | screening_values(screened, piece)

@@ -2,7 +2,7 @@
 
 from enum import IntEnum, IntFlag
 
-CAUSES = ("flagged", "bad_time", "incomplete", "fill", "bit_error")
+CAUSES = ("flagged", "bad_time", "incomplete", "fill", "bit_error", "off_target", "fading_link")
 """Why a burst was screened out."""
 REGIMES = ("quiet", "loud")
 

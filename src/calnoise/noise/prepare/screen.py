@@ -46,6 +46,8 @@ class Described(NamedTuple):
     flips: Codes
     """(channel, view, scan), from `find_flips`."""
     samples: int
+    own: slice
+    """The scans that lie in the piece's own blocks."""
 
 
 class Screened(NamedTuple):
@@ -83,18 +85,17 @@ def describe_piece(
         counts[:] = views[at[1]][at[0], piece.rows]
         facts[at] = screening.describe_bursts(counts, status[at], low, high)
         flips[at] = find_flips(counts, facts[at], status[at])
-    return Described(status, facts, flips, samples)
+    return Described(status, facts, flips, samples, piece.own)
 
 
 def screen_orbit(
     parts: Sequence[Described],
-    pieces: Sequence[Piece],
     timeline: Timeline,
     instrument: Instrument,
     settings: Screening,
 ) -> Codes:
     """Return the status of every burst of an orbit, (channel, view, scan)."""
-    orbit = _join(parts, pieces)
+    orbit = _join(parts)
     given = orbit.status.copy()
     if timeline.off_target.any():
         # A reader may have no counts to give for such a scan, yet it is not a channel switched off.
@@ -127,17 +128,15 @@ def screened_piece(status: Codes, described: Described, piece: Piece) -> Screene
     return Screened(status == screening.GOOD, described.facts, screened, unmeasured)
 
 
-def _join(parts: Sequence[Described], pieces: Sequence[Piece]) -> Described:
+def _join(parts: Sequence[Described]) -> Described:
     """Return the pieces' own scans as one."""
     if len(parts) == 1:
         return parts[0]
 
-    def joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
-        own = [array[..., piece.own] for array, piece in zip(arrays, pieces, strict=True)]
-        return np.concatenate(own, -1)
-
-    status, facts, flips, samples = zip(*parts, strict=True)
-    return Described(joined(status), joined(facts), joined(flips), samples[0])
+    status = np.concatenate([part.status[..., part.own] for part in parts], -1)
+    facts = np.concatenate([part.facts[..., part.own] for part in parts], -1)
+    flips = np.concatenate([part.flips[..., part.own] for part in parts], -1)
+    return Described(status, facts, flips, parts[0].samples, slice(None))
 
 
 def _mark(status: Codes, where: Bools, code: int) -> None:
