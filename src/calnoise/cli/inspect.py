@@ -17,11 +17,11 @@ def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="An orbit file or a product.")],
     config: Annotated[Path | None, typer.Option(metavar="FILE", help="Settings, in TOML.")] = None,
     platform: Annotated[
-        str | None, typer.Option(metavar="NAME", help="For a file that does not name it.")
+        str | None, typer.Option(metavar="NAME", help="If the file does not settle it.")
     ] = None,
     year: Annotated[int | None, typer.Option(metavar="YYYY", help="For raw HRPT frames.")] = None,
 ) -> None:
-    """Say what a file is: format, platform, times, scans, channels and faults."""
+    """Say what a file is: format, platform, times, channels, agreement with NOAA, and faults."""
     import os
 
     from calnoise.config import load_config
@@ -45,6 +45,7 @@ def _burst_rows(bursts: "xr.Dataset") -> list[tuple[str, str]]:
     import numpy as np
 
     from calnoise.bursts import BurstFlag, ScanFlag
+    from calnoise.readers.agreement import ATTRIBUTE
 
     time = bursts.time.values
     flags = bursts.scan_flags.values if "scan_flags" in bursts else np.zeros(len(time), np.uint8)
@@ -71,6 +72,7 @@ def _burst_rows(bursts: "xr.Dataset") -> list[tuple[str, str]]:
         name if count == len(time) else f"{name} ({count} scans)"
         for name, count in zip(bursts.channel.values, present.any(axis=2).sum(axis=1), strict=True)
     ]
+    agreement = bursts.attrs.get(ATTRIBUTE, "not compared: no coefficients of NOAA's can be used")
     return [
         ("format", bursts.input_format),
         *((key, bursts.attrs[key]) for key in ("platform", "instrument", "source")),
@@ -79,6 +81,7 @@ def _burst_rows(bursts: "xr.Dataset") -> list[tuple[str, str]]:
         ("scans", f"{len(time)}, one every {bursts.scan_period:.4g} s"),
         ("samples", f"{bursts.sizes['sample']} a burst"),
         ("channels", ", ".join(channels)),
+        ("calibration", str(agreement)),
         *(("" if at else "faults", fault) for at, fault in enumerate(faults or ["none"])),
     ]
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from calnoise.config import Calibration
 from calnoise.instruments.avhrr_constants import built_in, constants_for
-from calnoise.instruments.avhrr_thermometers import ict_temperature
+from calnoise.instruments.avhrr_thermometers import Readings, mean_temperature, thermometer_readings
 from calnoise.instruments.base import Floats, Instrument
 from calnoise.instruments.platforms import platform_name
 
@@ -18,7 +18,7 @@ THIRD_GENERATION = (*(f"NOAA-{n}" for n in range(15, 20)), "Metop-A", "Metop-B",
 _C1 = 1.1910427e-5  # mW m-2 sr-1 cm4
 _C2 = 1.4387752  # cm K
 _SPECIFIED_NEDT = 0.12  # K, for AVHRR/3 at a scene of 300 K
-_LEAST_CONTRAST = 10.0  # counts from space to the warm target; a working channel has over 100
+LEAST_CONTRAST = 10.0  # counts from space to the warm target; a working channel has over 100
 
 
 def channel_names(platform: str) -> tuple[str, ...]:
@@ -53,9 +53,9 @@ class Avhrr(Instrument):
         self._wavenumber = column("wavenumber")
         self._band_offset = column("band_offset")
         self._band_slope = column("band_slope")
-        self._space_radiance = column("space_radiance")
+        self.space_radiance = column("space_radiance")
         terms = [table.get("nonlinearity", [np.nan] * 3) for table in tables]
-        self._nonlinearity = np.array(terms, np.float64).T[:, :, None]
+        self.nonlinearity = np.array(terms, np.float64).T[:, :, None]
         self.constants_source = _source(self.platform, replaced)
 
     def is_thermal(self) -> NDArray[np.bool_]:
@@ -66,7 +66,11 @@ class Avhrr(Instrument):
         return np.where(self.is_thermal() & applies, _SPECIFIED_NEDT, np.nan)
 
     def warm_temperature(self, prt_counts: Floats, seconds: Floats) -> Floats:
-        return ict_temperature(prt_counts, seconds, self.scan_period, self.thermometers)
+        return mean_temperature(self.thermometer_readings(prt_counts, seconds), seconds)
+
+    def thermometer_readings(self, prt_counts: Floats, seconds: Floats) -> list[Readings]:
+        """Return the usable readings of each thermometer, in K."""
+        return thermometer_readings(prt_counts, seconds, self.scan_period, self.thermometers)
 
     def warm_radiance(self, temperature: Floats) -> Floats:
         exponent = _C2 * self._wavenumber / self._band_temperature(temperature)
@@ -74,7 +78,7 @@ class Avhrr(Instrument):
 
     def gain(self, space: Floats, warm: Floats, temperature: Floats) -> Floats:
         """Return counts per kelvin at the reference scene, through the non-linearity."""
-        contrast = np.where(space - warm >= _LEAST_CONTRAST, space - warm, np.nan)
+        contrast = np.where(space - warm >= LEAST_CONTRAST, space - warm, np.nan)
         return contrast * self.gain_per_contrast(temperature)
 
     def gain_per_contrast(self, temperature: Floats) -> Floats:
@@ -87,13 +91,13 @@ class Avhrr(Instrument):
             radiance * self._band_slope * exponent / effective / -np.expm1(-exponent)
         )
         # The slope of N + b0 + b1 N + b2 N^2 at the N where it equals the scene's radiance.
-        b0, b1, b2 = self._nonlinearity
+        b0, b1, b2 = self.nonlinearity
         stretch = np.sqrt(_positive((1 + b1) ** 2 + 4 * b2 * (radiance - b0)))
         return radiance_per_kelvin / stretch / self.radiance_span(temperature)
 
     def radiance_span(self, temperature: Floats) -> Floats:
         """Return the warm target's radiance less that of space, in mW m-2 sr-1 cm."""
-        return _positive(self.warm_radiance(temperature) - self._space_radiance)
+        return _positive(self.warm_radiance(temperature) - self.space_radiance)
 
     def _band_temperature(self, temperature: Floats) -> Floats:
         possible = np.where((temperature >= 100) & (temperature <= 500), temperature, np.nan)

@@ -1,6 +1,10 @@
-"""One spelling for each satellite."""
+"""The satellites: one spelling for each, and the years in which it could send data."""
 
 import re
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 _OTHER_NAMES = {
     "tirosn": "TIROS-N",
@@ -11,6 +15,57 @@ _OTHER_NAMES = {
     "metop03": "Metop-C",
     "metop3": "Metop-C",
 }
+
+# Launch and shutdown, from NOAA's guides and notices. Stations received several satellites for
+# years after NOAA's archive of them ends, so the archive's end is no limit. Where only the month of
+# a shutdown is known, its last day is given; for NOAA-9 and -10, whose dates are unconfirmed, the
+# last day of the year.
+_LIVES = {
+    "TIROS-N": ("1978-10-13", "1981-02-28"),
+    "NOAA-6": ("1979-06-27", "1987-03-31"),
+    "NOAA-7": ("1981-06-23", "1986-06-30"),
+    "NOAA-8": ("1983-03-28", "1986-01-31"),
+    "NOAA-9": ("1984-12-12", "1998-12-31"),
+    "NOAA-10": ("1986-09-17", "2001-12-31"),
+    "NOAA-11": ("1988-09-24", "2004-06-30"),
+    "NOAA-12": ("1991-05-14", "2007-08-10"),
+    "NOAA-13": ("1993-08-09", "1993-08-21"),
+    "NOAA-14": ("1994-12-30", "2007-05-23"),
+    "NOAA-15": ("1998-05-13", "2025-08-19"),
+    "NOAA-16": ("2000-09-21", "2014-06-09"),
+    "NOAA-17": ("2002-06-24", "2013-04-30"),
+    "NOAA-18": ("2005-05-20", "2025-06-06"),
+    "NOAA-19": ("2009-02-05", "2025-08-13"),
+    "Metop-A": ("2006-10-19", "2021-11-30"),
+    "Metop-B": ("2012-09-17", None),
+    "Metop-C": ("2018-11-07", None),
+}
+_DOUBT = np.timedelta64(2, "D")  # Sources differ by a day, as local time and UTC do.
+_NEVER = np.datetime64("2200-01-01")
+
+
+class Life(NamedTuple):
+    """The days of a satellite's launch and shutdown. By default, any time."""
+
+    launch: np.datetime64 = np.datetime64("1900-01-01")
+    shutdown: np.datetime64 = _NEVER
+
+    def holds(self, time: NDArray[np.datetime64] | np.datetime64) -> NDArray[np.bool_]:
+        """Return whether the satellite could send data at each time. NaT gives False."""
+        return np.asarray((time >= self.launch - _DOUBT) & (time < self.shutdown + _DOUBT))
+
+    def __str__(self) -> str:
+        if self.shutdown == _NEVER:
+            return f"from {self.launch} on"
+        return f"from {self.launch} to {self.shutdown}"
+
+
+def life_of(platform: str) -> Life:
+    """Return the life of a NOAA or Metop satellite; any time for another."""
+    if platform not in _LIVES:
+        return Life()
+    launch, shutdown = _LIVES[platform]
+    return Life(np.datetime64(launch), np.datetime64(shutdown) if shutdown else _NEVER)
 
 
 def platform_name(name: str) -> str:

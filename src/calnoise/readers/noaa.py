@@ -1,6 +1,7 @@
 """What NOAA's level 1b formats share: times, scan numbers, and records of unstated length."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ _DAY = 86_400_000  # ms
 _FIRST_YEAR, _LAST_YEAR = 1978, 2100
 _NEW_YEARS = np.arange(str(_FIRST_YEAR), str(_LAST_YEAR + 2), dtype="M8[Y]").astype("M8[D]")
 _SEARCHED = 1 << 21  # bytes
+_LEAD = 8  # bytes that open every record with its number and date
+_BRIDGED = 64  # bytes between two fields that are quicker to copy than to skip
 
 
 def scan_times(year: ArrayLike, day: ArrayLike, ms: ArrayLike) -> Times:
@@ -34,6 +37,12 @@ def scan_times(year: ArrayLike, day: ArrayLike, ms: ArrayLike) -> Times:
         possible &= ~late | ((ms < _DAY + 1000) & np.isin(days_left, (1, 185)))
         nanoseconds = nanoseconds - late * ((ms - _DAY + 1) * 999_001)
     return np.where(possible, nanoseconds, np.iinfo(np.int64).min).view("M8[ns]")
+
+
+def full_year(two_digits: ArrayLike) -> NDArray[np.int64]:
+    """Return the year, from 1970 to 2069, that has these last two digits."""
+    year = np.asarray(two_digits, np.int64)
+    return year + np.where(year < 70, 2000, 1900)
 
 
 def wild_numbers(numbers: ArrayLike, time: Times, scan_period: float) -> NDArray[np.bool_]:
@@ -86,27 +95,32 @@ def find_record_length(
 
 
 def gather(source: Source, start: int, length: int, layout: np.dtype[np.void]) -> Records:
-    """Copy the leading fields and the telemetry of every record that is not blank."""
-    assert layout.fields is not None
-    fields = {name: field[:2] for name, field in layout.fields.items()}
-    telemetry, place = fields.pop("telemetry")
-    lead = max(offset + kind.itemsize for kind, offset in fields.values())
-    lead += -lead % 8
-    fields["telemetry"] = (telemetry, lead)
-    parts = [
-        _copy(window, lead, place, telemetry.itemsize) for window in source.records(start, length)
-    ]
-    compact = np.dtype(fields)  # type: ignore[call-overload]
+    """Copy the layout's fields, and little else, from every record that is not blank."""
+    spans, compact = _spans(layout)
+    parts = [_copy(window, spans, compact.itemsize) for window in source.records(start, length)]
     if len(parts) != 1:
         parts = [np.concatenate([np.empty((0, compact.itemsize), np.uint8), *parts])]
     return parts[0].view(compact)[:, 0]
 
 
-def _copy(window: Bytes, lead: int, place: int, size: int) -> Bytes:
-    rows = np.empty((len(window), lead + size), np.uint8)
-    # As one record type, both parts of a scan are copied while its page is at hand.
-    parts: Any = {"lead": (f"V{lead}", 0), "telemetry": (f"V{size}", place)}
+@cache
+def _spans(layout: np.dtype[np.void]) -> tuple[list[range], np.dtype[np.void]]:
+    """Return the ranges of bytes that hold the fields, and the layout of those ranges end to end."""
+    assert layout.fields is not None
+    spans, fields = [range(_LEAD)], {}
+    for name, (kind, offset, *_) in sorted(layout.fields.items(), key=lambda item: item[1][1]):
+        if offset > spans[-1].stop + _BRIDGED:
+            spans.append(range(offset, offset))
+        spans[-1] = range(spans[-1].start, max(spans[-1].stop, offset + kind.itemsize))
+        fields[name] = (kind, sum(map(len, spans[:-1])) + offset - spans[-1].start)
+    return spans, np.dtype(fields)  # type: ignore[call-overload]
+
+
+def _copy(window: Bytes, spans: list[range], size: int) -> Bytes:
+    rows = np.empty((len(window), size), np.uint8)
+    # As one record type, all parts of a scan are copied while its page is at hand.
+    parts: Any = {str(span.start): (f"V{len(span)}", span.start) for span in spans}
     wanted = np.ndarray(len(window), parts, window, 0, window.strides[:1])
-    rows.view(f"V{lead},V{size}")[:, 0] = wanted
-    numbered = rows[:, :8].view(np.uint64)[:, 0] != 0
+    rows.view([(name, kind) for name, (kind, _) in parts.items()])[:, 0] = wanted
+    numbered = rows[:, :_LEAD].view(np.uint64)[:, 0] != 0
     return rows if numbered.all() else rows[rows.any(axis=1)]

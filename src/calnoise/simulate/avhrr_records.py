@@ -9,10 +9,13 @@ from numpy.typing import NDArray
 from calnoise.bursts import ScanFlag
 from calnoise.errors import SettingsError
 from calnoise.instruments.avhrr import WITHOUT_CHANNEL_5, channel_names
+from calnoise.instruments.base import Floats
 from calnoise.instruments.platforms import platform_name
 from calnoise.readers.avhrr import layouts
 from calnoise.readers.avhrr.layouts import SAMPLES, SLOTS, SPACE_WORD, WARM_WORD
 from calnoise.readers.noaa import Records, Times
+from calnoise.readers.satellites import KLM_PLATFORMS, POD_PLATFORMS
+from calnoise.simulate.avhrr_coefficients import polynomials, stored
 
 Integers = NDArray[np.int64]
 
@@ -30,6 +33,8 @@ class Orbit:
     words: NDArray[np.uint16]
     is_3a: NDArray[np.bool_]
     quality: NDArray[np.uint32]
+    coefficients: Floats
+    """(scan, channel, term): from counts to radiance in 3b, 4 and 5, the constant term first."""
 
     @property
     def span(self) -> Times:
@@ -39,7 +44,7 @@ class Orbit:
     @property
     def data_set_name(self) -> str:
         """NOAA's name for it, with SIM as the site that made it."""
-        code = (layouts.POD_PLATFORMS | layouts.KLM_PLATFORMS)[self.platform][1]
+        code = (POD_PLATFORMS | KLM_PLATFORMS)[self.platform][1]
         start, end = self.span.astype("M8[ms]").tolist()
         kind = _TYPES[self.data_type][1]
         return f"SIM.{kind}.{code}.D{start:%y%j}.S{start:%H%M}.E{end:%H%M}.B00000{start:%S}.GC"
@@ -74,10 +79,10 @@ class Orbit:
 def describe(bursts: xr.Dataset, format: str | None, data_type: str | None) -> Orbit:
     """Check that the format can hold the dataset, and lay it out."""
     platform = platform_name(bursts.platform)
-    if platform not in layouts.POD_PLATFORMS | layouts.KLM_PLATFORMS:
+    if platform not in POD_PLATFORMS | KLM_PLATFORMS:
         raise SettingsError(f"no AVHRR flew on '{platform}'")
     metop = platform.startswith("Metop")
-    formats = ["pod"] if platform in layouts.POD_PLATFORMS else ["klm", "aapp"]
+    formats = ["pod"] if platform in POD_PLATFORMS else ["klm", "aapp"]
     formats += [] if metop else ["hrpt"]
     format = (format or formats[0]).lower()
     if format not in formats:
@@ -94,8 +99,8 @@ def describe(bursts: xr.Dataset, format: str | None, data_type: str | None) -> O
     time = bursts.time.values
     year = _calendar(time)[0][~np.isnat(time)]
     first, last = {"pod": (1978, 2069), "hrpt": (1978, 2100)}.get(format, (1998, 2100))
-    if format == "pod" and layouts.POD_PLATFORMS[platform][0] <= 2:
-        # The reader tells the two satellites that share this number by the date.
+    if format == "pod" and POD_PLATFORMS[platform][0] <= 2:
+        # Other readers tell the two satellites that share this number by the date.
         first, last = (1988, last) if platform in ("NOAA-11", "NOAA-13") else (first, 1987)
     if not len(year) or not first <= np.median(year) <= last:
         raise SettingsError(f"{platform} in {format} needs times from {first} to {last}")
@@ -104,13 +109,15 @@ def describe(bursts: xr.Dataset, format: str | None, data_type: str | None) -> O
     quality = (flags & ScanFlag.DO_NOT_USE != 0) * np.uint32(1 << 31)
     quality |= (flags & ScanFlag.BAD_TIME != 0) * np.uint32(1 << 30)
     words, is_3a = _words(bursts, platform)
-    return Orbit(platform, format, (data_type or fitting[0]).upper(), time, words, is_3a, quality)
+    coefficients = polynomials(bursts, platform, curved=format != "pod")
+    data_type = (data_type or fitting[0]).upper()
+    return Orbit(platform, format, data_type, time, words, is_3a, quality, coefficients)
 
 
 def pod_records(orbit: Orbit) -> tuple[Records, Records]:
     """Return the header and the scans of a POD file."""
     header = np.zeros(1, layouts.POD_HEADER)
-    header["spacecraft"] = layouts.POD_PLATFORMS[orbit.platform][0]
+    header["spacecraft"] = POD_PLATFORMS[orbit.platform][0]
     header["data_type"] = _TYPES[orbit.data_type][0] << 4
     year, day, ms = _calendar(orbit.span)
     header["start_date"], header["end_date"] = year % 100 << 9 | day
@@ -123,6 +130,7 @@ def pod_records(orbit: Orbit) -> tuple[Records, Records]:
     year, day, scans["ms"] = _calendar(orbit.time)
     scans["date"] = year % 100 << 9 | day
     scans["number"], scans["quality"] = orbit.numbers, orbit.quality
+    scans["coefficients"] = stored(orbit.coefficients, layouts.POD_SCALES)[..., ::-1]
     scans["telemetry"] = pack_triples(orbit.words)
     return header, scans
 
@@ -135,7 +143,7 @@ def klm_records(orbit: Orbit) -> tuple[Records, Records]:
     header["version"] = 4 if orbit.data_type == "GAC" else 5
     header["record_length"] = layouts.AAPP_LENGTH * aapp
     header["header_count"] = 1
-    header["spacecraft"] = layouts.KLM_PLATFORMS[orbit.platform][0]
+    header["spacecraft"] = KLM_PLATFORMS[orbit.platform][0]
     header["data_type"] = _TYPES[orbit.data_type][0]
     for field, values in zip(("year", "day", "ms"), _calendar(orbit.span), strict=True):
         header[f"start_{field}"], header[f"end_{field}"] = values
@@ -147,6 +155,13 @@ def klm_records(orbit: Orbit) -> tuple[Records, Records]:
     scans["number"], scans["quality"] = orbit.numbers, orbit.quality
     scans["status"] = orbit.is_3a != aapp
     scans["telemetry"] = orbit.words
+    if aapp:
+        scans["exponents"] = layouts.AAPP_EXPONENTS
+        scales = 10.0 ** np.array(layouts.AAPP_EXPONENTS)
+        scans["coefficients"][..., :3] = stored(orbit.coefficients[..., ::-1], scales)
+    else:
+        scales = layouts.klm_scales(header["version"][0])
+        scans["coefficients"][..., :3] = stored(orbit.coefficients, scales)
     return header, scans
 
 
@@ -197,7 +212,7 @@ def _words(bursts: xr.Dataset, platform: str) -> tuple[NDArray[np.uint16], NDArr
         words[:, layouts.PRT_WORD : layouts.PRT_WORD + 3] = _codes(bursts.prt_counts.values)
 
     words[:, : len(layouts.SYNC)] = layouts.SYNC
-    last_bit = is_3a if platform in layouts.KLM_PLATFORMS else 1
+    last_bit = is_3a if platform in KLM_PLATFORMS else 1
     words[:, layouts.ID_WORD] = 1 << 9 | layouts.HRPT_ADDRESSES.get(platform, 0) << 3 | 2 | last_bit
     _, day, ms = _calendar(bursts.time.values)
     time_code = [day << 1, 0b101 << 7 | ms >> 20, ms >> 10 & 1023, ms & 1023]

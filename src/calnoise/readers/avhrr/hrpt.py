@@ -11,18 +11,18 @@ from numpy.typing import NDArray
 
 from calnoise.config import Config
 from calnoise.inputs.source import Source
-from calnoise.instruments.platforms import platform_name
-from calnoise.readers import noaa
+from calnoise.instruments.platforms import Life, life_of, platform_name
+from calnoise.readers import dates, noaa
 from calnoise.readers.avhrr import layouts, telemetry
 from calnoise.readers.avhrr.layouts import HRPT_FRAME, ID_WORD, TIME_WORD, WORDS
 from calnoise.readers.identity import Identity
+from calnoise.readers.satellites import KLM_PLATFORMS, POD_PLATFORMS
 
 _FORMAT = "raw HRPT"
 _FRAME = layouts.HRPT_FRAME_LENGTH
 _SYNCS = {order: np.array(layouts.SYNC, f"{order}u2").tobytes() for order in "<>"}
 _BIT_PACKED_SYNC = bytes.fromhex("a116fd719d83c9")
 _SEARCHED = 1 << 23  # bytes: a minute of noise before the receiver locks
-_LAUNCHED = {"NOAA-15": 1998, "NOAA-16": 2000, "NOAA-18": 2005, "NOAA-19": 2009}
 _DATES = (
     (r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)", "%Y %m %d"),
     (r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d{3})(?!\d)", "%Y %j"),
@@ -62,19 +62,22 @@ def read(source: Source, config: Config) -> xr.Dataset:
     time = noaa.scan_times(year, day, ms)
     if np.isnat(time).all():
         raise source.error(f"holds no scan with a time that is possible in {year[0]}")
-    identity = words[:, ID_WORD]
-    address = int(np.bincount(identity >> 3 & 15).argmax())
-    platform = _platform(source, config, address, int(year.max()), faults)
-    scans = telemetry.Scans(
-        words, time, platform, layouts.SCAN_PERIODS["HRPT"], *np.zeros((2, len(words)), bool)
-    )
-    if platform in layouts.KLM_PLATFORMS:
-        scans.channel_3 = identity & 1
-        # A clear bit 1 announces pseudo-noise in place of data, unless it is itself a bit error.
-        scans.do_not_use = (identity & 2 == 0) & ~telemetry.looks_solar(words, 0)
     layout = HRPT_FRAME.newbyteorder("<" if order == "<" else ">")
     simulated = np.frombuffer(first, layout, 1)["mark"][0].tolist() == list(layouts.SIMULATED_MARK)
-    return telemetry.to_bursts(scans, _FORMAT, faults, simulated)
+    identity = words[:, ID_WORD]
+    address = int(np.bincount(identity >> 3 & 15).argmax())
+    when = dates.candidates(time, dates.Stated())[0]
+    platform = _platform(source, config, address, None if simulated else when, faults)
+    # Frames have neither a header nor numbers, but their order counts them.
+    period, life = layouts.SCAN_PERIODS["HRPT"], Life() if simulated else life_of(platform)
+    time, bad_time, misdated = dates.settle(
+        source, time, np.arange(len(time)), period, dates.Stated(), life
+    )
+    scans = telemetry.Scans(words, time, platform, period, np.zeros(len(words), bool), bad_time)
+    if platform in KLM_PLATFORMS:
+        # A clear bit 1 announces pseudo-noise in place of data, unless it is itself a bit error.
+        scans.do_not_use = (identity & 2 == 0) & ~telemetry.looks_solar(words, 0)
+    return telemetry.to_bursts(scans, config, _FORMAT, [*faults, *misdated], simulated)
 
 
 def _byte_order(source: Source) -> str | None:
@@ -130,9 +133,9 @@ def _years(
     first_day = int(day[steady[0] if len(steady) else 0])
     if config.year:
         year, named_day = config.year, first_day
-    elif dates := [(d.year, d.timetuple().tm_yday) for d in _dates_in(source.path.name)]:
-        fitting = [found for found in dates if abs(found[1] - first_day) in (0, 1, 364, 365)]
-        year, named_day = (fitting or dates)[0]
+    elif named := [(d.year, d.timetuple().tm_yday) for d in _dates_in(source.path.name)]:
+        fitting = [found for found in named if abs(found[1] - first_day) in (0, 1, 364, 365)]
+        year, named_day = (fitting or named)[0]
         if not fitting:
             faults.append(
                 f"the year {year} is from the name, whose date (day {named_day}) is not that of "
@@ -155,19 +158,37 @@ def _dates_in(name: str) -> Iterator[date]:
                     yield found
 
 
-def _platform(source: Source, config: Config, address: int, year: int, faults: list[str]) -> str:
-    """Four bits name the satellite, but only four addresses are known and older ones differ."""
+def _platform(
+    source: Source, config: Config, address: int, when: np.datetime64 | None, faults: list[str]
+) -> str:
+    """Four bits name the satellite, but only four addresses are known and older ones differ.
+
+    A satellite counts only if it was alive at the time, which is None for simulated frames.
+    """
+
+    def alive(platform: str) -> bool:
+        return when is None or bool(life_of(platform).holds(when))
+
     named = re.search(r"noaa[-_ ]?\d\d?(?!\d)|tiros[-_ ]?n", source.path.name, re.IGNORECASE)
     hints = [platform_name(hint) for hint in (config.platform, named and named[0]) if hint]
-    hint = next((h for h in hints if h in layouts.POD_PLATFORMS | layouts.KLM_PLATFORMS), None)
-    for platform, own in layouts.HRPT_ADDRESSES.items():
-        if own == address and year >= _LAUNCHED[platform] and hint not in layouts.POD_PLATFORMS:
-            if hint not in (None, platform):
-                faults.append(f"the frames say {platform}, so they are not taken as {hint}")
-            return platform
-    if hint is None:
-        raise source.error(
-            f"the frames' spacecraft address, {address}, names no known satellite in {year}; "
-            "name it with --platform"
+    hints = [hint for hint in hints if hint in POD_PLATFORMS | KLM_PLATFORMS]
+    hint = next(filter(alive, hints), None)
+    addressed = [name for name, own in layouts.HRPT_ADDRESSES.items() if own == address]
+    found = (
+        addressed[0] if addressed and alive(addressed[0]) and hint not in POD_PLATFORMS else hint
+    )
+    if found is None:
+        date = "" if when is None else f" on {when.astype('M8[D]')}"
+        lives = "".join(
+            f"; {name} flew {life_of(name)}" for name in dict.fromkeys(addressed + hints)
         )
-    return hint
+        raise source.error(
+            f"the frames' spacecraft address, {address}, names no known satellite{date}{lives}; "
+            "name the satellite with --platform, or correct the year with --year"
+        )
+    if config.platform and platform_name(config.platform) != found:
+        witness = "the frames say" if found in addressed else "the file's name says"
+        faults.append(f"--platform {config.platform} was not used: {witness} {found}")
+    elif hint not in (None, found):
+        faults.append(f"the frames say {found}, so they are not taken as {hint}")
+    return found

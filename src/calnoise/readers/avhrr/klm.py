@@ -9,18 +9,17 @@ from numpy.typing import NDArray
 from calnoise.bursts import BurstFlag
 from calnoise.config import Config
 from calnoise.inputs.source import Source
-from calnoise.instruments.platforms import platform_name
-from calnoise.readers import noaa
-from calnoise.readers.avhrr import layouts, telemetry
+from calnoise.readers import dates, noaa, satellites
+from calnoise.readers.avhrr import checks, layouts, telemetry
 from calnoise.readers.avhrr.layouts import AAPP_LENGTH, KLM_HEADER, KLM_SCAN
 from calnoise.readers.identity import Identity
 
-PLATFORMS = {number: name for name, (number, _) in layouts.KLM_PLATFORMS.items()}
+PLATFORMS = {number: name for name, (number, _) in satellites.KLM_PLATFORMS.items()}
 _OTHER_INSTRUMENTS = {5: "HIRS", 11: "AMSU-B", 12: "MHS"}
 _BYTE_ORDERS: tuple[Literal[">"], Literal["<"]] = (">", "<")
 
 _FATAL, _BAD_TIME, _PSEUDO_NOISE = 1 << 31, 1 << 30, 1
-_TIME_IS_WRONG = 0b1100_0000
+_TIME_IS_WRONG = 0b1100_0000  # In the byte of time problems: bits 23 and 22 of AAPP's word.
 _SUNLIGHT = {"3b": 0b11 << 6, "4": 0b11 << 4, "5": 0b11 << 2}
 _ALL_WARM_BAD, _ALL_SPACE_BAD = 1 << 5, 1 << 4
 
@@ -61,29 +60,45 @@ def read(source: Source, config: Config) -> xr.Dataset:
     extra = _is_scan(records[: max(int(file.header["header_count"]) - 1, 0)])
     records = records[extra.argmax() if extra.any() else len(extra) :]
     time = noaa.scan_times(records["year"], records["day"], records["ms"])
-    if np.isnat(time).all():
-        raise source.error("holds no scan with a possible time")
-
     aapp = length == AAPP_LENGTH
     period = layouts.SCAN_PERIODS[file.data_type]
-    # AAPP leaves some bits of the quality word unset, and gives others another meaning.
+    words = _aapp_words(source, records) if aapp else records["telemetry"]
+
+    simulated = file.header["mark"] == layouts.SIMULATED_MARK
+    name = satellites.data_set_name(source, file.header["name"])
+    stated = dates.Stated(*_header_times(file.header), name.start, telemetry.clock_day(words))
+    number, days = int(file.header["spacecraft"]), dates.candidates(time, stated)
+    satellite = satellites.settle(source, config, number, name, days, simulated=simulated)
+    time, bad_time, misdated = dates.settle(
+        source, time, records["number"], period, stated, satellite.life
+    )
+
     quality = records["quality"].astype(np.uint32)
-    quality &= _FATAL | _BAD_TIME if aapp else 0xFFFF_FFFF
+    by_channel = records["channel_quality"]
     mode = np.minimum(records["status"] & 3, telemetry.MODE_UNKNOWN)
-    bad_time = (quality & _BAD_TIME != 0) | (records["time_problem"] & _TIME_IS_WRONG != 0)
+    if aapp:
+        # AAPP does not initialise the channel flags, nor some bits of the quality word, and gives
+        # other bits another meaning.
+        quality &= _FATAL | _BAD_TIME
+        by_channel = np.zeros_like(by_channel)
+        mode = _aapp_channel_3(mode, words)
+    little_endian = file.layout["number"] == np.dtype("<u2")
+    time_problem = records["line_flags"][:, 2 if aapp and little_endian else 1]
+    bad_time |= (quality & _BAD_TIME != 0) | (time_problem & _TIME_IS_WRONG != 0)
     scans = telemetry.Scans(
-        words=_aapp_words(source, records) if aapp else records["telemetry"],
+        words=words,
         time=time,
-        platform=_platform(source, file.header, config),
+        platform=satellite.name,
         scan_period=period,
         do_not_use=quality & (_FATAL | _PSEUDO_NOISE) != 0,
         bad_time=bad_time | noaa.wild_numbers(records["number"], time, period),
-        channel_3=np.where(mode < 2, 1 - mode, mode) if aapp else mode,
-        burst_flags=_burst_flags(quality, records["channel_quality"]),
+        channel_3=mode,
+        burst_flags=_burst_flags(quality, by_channel),
+        coefficients=_coefficients(records, int(file.header["version"]), aapp),
     )
-    faults = [source.shortfall(len(records), int(file.header["scan_count"]))]
-    simulated = file.header["mark"] == layouts.SIMULATED_MARK
-    return telemetry.to_bursts(scans, file.format(length), faults, simulated)
+    shortfall = source.shortfall(len(records), int(file.header["scan_count"]))
+    faults = [shortfall, *satellite.faults, *misdated]
+    return telemetry.to_bursts(scans, config, file.format(length), faults, simulated)
 
 
 def _find_header(source: Source) -> _File | None:
@@ -93,8 +108,7 @@ def _find_header(source: Source) -> _File | None:
             layout = KLM_HEADER.newbyteorder(order)
             header = np.frombuffer(content.ljust(layout.itemsize, b"\0"), layout)[0]
             if int(header["data_type"]) in layouts.DATA_TYPES | _OTHER_INSTRUMENTS:
-                dated = _is_date(header["start_year"], header["start_day"])
-                if dated or (header["spacecraft"] in PLATFORMS and _named_platform(header)):
+                if _is_date(header["start_year"], header["start_day"]) or _is_named(header):
                     return _File(header, offset, KLM_SCAN.newbyteorder(order))
     return None
 
@@ -107,31 +121,45 @@ def _record_length(source: Source, file: _File) -> int | None:
 
 
 def _is_date(year: NDArray[np.uint16], day: NDArray[np.uint16]) -> NDArray[np.bool_]:
-    return (year >= 1998) & (year <= 2100) & (day >= 1) & (day <= 366)
+    # AAPP also writes this format for satellites older than the format.
+    return (year >= 1978) & (year <= 2100) & (day >= 1) & (day <= 366)
 
 
 def _is_scan(records: noaa.Records) -> NDArray[np.bool_]:
     return _is_date(records["year"], records["day"]) | telemetry.has_sync(records["telemetry"])
 
 
-def _named_platform(header: np.void) -> str | None:
-    for encoding in ("latin-1", "cp500"):
-        name = header["name"].decode(encoding)
-        for platform, (_, code) in layouts.KLM_PLATFORMS.items():
-            if name[8:13] == f".{code}.D":
-                return platform
-    return None
+def _is_named(header: np.void) -> bool:
+    names = [header["name"].decode(encoding)[8:13] for encoding in ("latin-1", "cp500")]
+    codes = [f".{code}.D" for _, code in satellites.KLM_PLATFORMS.values()]
+    return header["spacecraft"] in PLATFORMS and any(name in codes for name in names)
 
 
-def _platform(source: Source, header: np.void, config: Config) -> str:
-    number = int(header["spacecraft"])
-    found = PLATFORMS.get(number) or _named_platform(header) or platform_name(config.platform or "")
-    if found not in layouts.KLM_PLATFORMS:
-        raise source.error(
-            f"its spacecraft number, {number}, is not known; name the satellite with --platform "
-            "(NOAA-15 to NOAA-19, Metop-A to Metop-C)"
-        )
-    return found
+def _header_times(header: np.void) -> tuple[np.datetime64, np.datetime64]:
+    start, end = noaa.scan_times(
+        *([header[f"start_{part}"], header[f"end_{part}"]] for part in ("year", "day", "ms"))
+    )
+    return start, end
+
+
+def _coefficients(records: noaa.Records, version: int, aapp: bool) -> checks.Coefficients:
+    stored = records["coefficients"][..., :3]
+    if not aapp:
+        return checks.Coefficients(stored, layouts.klm_scales(version))
+    exponents = records["exponents"][len(records) // 2]
+    if not ((exponents >= 6) & (exponents <= 9)).all():
+        exponents = np.array(layouts.AAPP_EXPONENTS)
+    return checks.Coefficients(stored[..., ::-1], 10.0 ** exponents[::-1])
+
+
+def _aapp_channel_3(stated: NDArray[np.integer], words: telemetry.Words) -> NDArray[np.integer]:
+    """AAPP reverses NOAA's flag for channel 3, but not every maker of its format does.
+
+    NOAA's sense is taken only where the counts of nearly every scan bear it out.
+    """
+    if np.mean(stated == telemetry.looks_solar(words, 2)) > 0.9:
+        return stated
+    return np.where(stated < 2, 1 - stated, stated)
 
 
 def _aapp_words(source: Source, records: noaa.Records) -> telemetry.Words:

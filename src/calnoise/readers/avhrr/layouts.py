@@ -7,6 +7,7 @@ formats document NWPSAF-MF-UD-003. Only the fields that calnoise uses are named.
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 # The 103 ten-bit words that open an HRPT minor frame, and that every level 1b record repeats.
 WORDS = 103
@@ -24,29 +25,6 @@ DATA_TYPES = {1: "LAC", 2: "GAC", 3: "HRPT", 4: "FRAC", 13: "FRAC"}
 SIMULATED_MARK = b"SIMULATED BY CALNOISE"
 _MARK = f"S{len(SIMULATED_MARK)}"
 
-POD_PLATFORMS = {
-    "TIROS-N": (1, "TN"),
-    "NOAA-6": (2, "NA"),
-    "NOAA-7": (4, "NC"),
-    "NOAA-8": (6, "NE"),
-    "NOAA-9": (7, "NF"),
-    "NOAA-10": (8, "NG"),
-    "NOAA-11": (1, "NH"),
-    "NOAA-12": (5, "ND"),
-    "NOAA-13": (2, "NI"),
-    "NOAA-14": (3, "NJ"),
-}
-"""The number in the header and the code in the data set name. Two numbers were used twice."""
-KLM_PLATFORMS = {
-    "NOAA-15": (4, "NK"),
-    "NOAA-16": (2, "NL"),
-    "NOAA-17": (6, "NM"),
-    "NOAA-18": (7, "NN"),
-    "NOAA-19": (8, "NP"),
-    "Metop-A": (12, "M2"),
-    "Metop-B": (11, "M1"),
-    "Metop-C": (13, "M3"),
-}
 HRPT_ADDRESSES = {"NOAA-15": 7, "NOAA-16": 3, "NOAA-18": 13, "NOAA-19": 15}
 
 # Record lengths: packed, then 8-bit and 16-bit orders of one to five channels.
@@ -55,6 +33,17 @@ POD_LAC_LENGTHS = (14800, 2496, 4544, 6592, 8640, 10688, 4544, 8640, 12736, 1683
 KLM_GAC_LENGTHS = (4608, 1952, 2360, 2768, 3176, 3584, 2360, 3176, 3992, 4816, 5632)
 KLM_LAC_LENGTHS = (15872, 4096, 6144, 8192, 10240, 12288, 6144, 10240, 14336, 18432, 22528)
 AAPP_LENGTH = 22016
+
+# What divides the stored coefficients, the constant term first.
+POD_SCALES = np.array([2.0**22, 2.0**30])
+AAPP_EXPONENTS = (9, 6, 6)  # As stored, where the quadratic term is first.
+
+
+def klm_scales(version: int) -> NDArray[np.float64]:
+    """Return them by (channel, term). Version 3 gave the curvature of 4 and 5 another digit."""
+    scales = np.full((3, 3), 1e6)
+    scales[1:, 2] = 1e7 if version >= 3 else 1e6
+    return scales
 
 
 def _record(size: int | None = None, **fields: tuple[int, Any]) -> np.dtype[np.void]:
@@ -94,6 +83,7 @@ POD_SCAN = _record(
     date=(2, ">u2"),  # Seven bits of year, nine of day.
     ms=(4, ">u4"),  # The lower 27 bits.
     quality=(8, ">u4"),
+    coefficients=(28, (">i4", (3, 2))),  # Of channels 3, 4 and 5.
     telemetry=(308, (">u4", 35)),
 )
 KLM_HEADER = _record(
@@ -120,8 +110,10 @@ KLM_SCAN = _record(
     ms=(8, ">u4"),
     status=(12, ">u2"),  # Bits 1-0 select channel 3.
     quality=(24, ">u4"),
-    time_problem=(29, "u1"),
+    line_flags=(28, ("u1", 4)),  # Four bytes in NOAA's files, and one 32-bit word in AAPP's.
     channel_quality=(32, (">u2", 3)),
+    coefficients=(228, (">i4", (3, 6))),  # Of channels 3b, 4 and 5: three in use, three spare.
+    exponents=(300, (">i4", 3)),  # AAPP only: the powers of ten that scale the coefficients.
     telemetry=(1056, (">u2", WORDS)),
 )
 HRPT_FRAME_LENGTH = 22180

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from calnoise.bursts import BurstFlag
 from calnoise.config import Config
 from calnoise.inputs.source import Source
-from calnoise.readers import noaa
-from calnoise.readers.avhrr import layouts, telemetry
+from calnoise.readers import dates, noaa, satellites
+from calnoise.readers.avhrr import checks, layouts, telemetry
 from calnoise.readers.avhrr.layouts import POD_HEADER, POD_SCAN
 from calnoise.readers.identity import Identity
 
@@ -18,7 +18,6 @@ _DO_NOT_USE = 1 << 31 | 1 << 24  # Fatal; pseudo-noise in place of data.
 _BAD_TIME = 1 << 30
 _SUNLIGHT = {"3b": 1 << 18, "4": 1 << 17, "5": 1 << 16}
 _SYNC = [a << 20 | b << 10 | c for a, b, c in (layouts.SYNC[:3], layouts.SYNC[3:])]
-_REUSED_FROM = np.datetime64("1988")  # NOAA-11 and -13 took the numbers of TIROS-N and NOAA-6.
 
 
 class _File(NamedTuple):
@@ -51,22 +50,34 @@ def read(source: Source, config: Config) -> xr.Dataset:
     if file.data_type == "GAC" and _ends_with_padding(records, time, declared):
         records, time = records[:-1], time[:-1]
     period = layouts.SCAN_PERIODS[file.data_type]
+    words = telemetry.unpack(records["telemetry"])
+    simulated = file.header["mark"] == layouts.SIMULATED_MARK
+    name = satellites.data_set_name(source, file.header["name"])
+    stated = dates.Stated(*_header_times(file.header), name.start, telemetry.clock_day(words))
+    number, days = int(file.header["spacecraft"]), dates.candidates(time, stated)
+    satellite = satellites.settle(
+        source, config, number, name, days, satellites.POD_PLATFORMS, simulated
+    )
+    time, bad_time, misdated = dates.settle(
+        source, time, records["number"], period, stated, satellite.life
+    )
     quality = records["quality"].astype(np.uint32)
+    bad_time |= (quality & _BAD_TIME != 0) | noaa.wild_numbers(records["number"], time, period)
     scans = telemetry.Scans(
-        words=telemetry.unpack(records["telemetry"]),
+        words=words,
         time=time,
-        platform=_platform(source, file.header, time),
+        platform=satellite.name,
         scan_period=period,
         do_not_use=quality & _DO_NOT_USE != 0,
-        bad_time=(quality & _BAD_TIME != 0) | noaa.wild_numbers(records["number"], time, period),
+        bad_time=bad_time,
+        coefficients=checks.Coefficients(records["coefficients"][..., ::-1], layouts.POD_SCALES),
         burst_flags={
             name: (quality & bit != 0) * np.uint8(BurstFlag.SUNLIGHT)
             for name, bit in _SUNLIGHT.items()
         },
     )
-    faults = [source.shortfall(len(records), declared)]
-    simulated = file.header["mark"] == layouts.SIMULATED_MARK
-    return telemetry.to_bursts(scans, file.format, faults, simulated)
+    faults = [source.shortfall(len(records), declared), *satellite.faults, *misdated]
+    return telemetry.to_bursts(scans, config, file.format, faults, simulated)
 
 
 def _examine(source: Source) -> _File | None:
@@ -75,17 +86,21 @@ def _examine(source: Source) -> _File | None:
     for offset in layouts.ARCHIVE_HEADER_SIZES:
         content = source.head[offset : offset + POD_HEADER.itemsize]
         header = np.frombuffer(content.ljust(POD_HEADER.itemsize, b"\0"), POD_HEADER)[0]
-        if 1 <= header["spacecraft"] <= 8 and 1 <= header["data_type"] >> 4 <= 3:
+        if not 1 <= header["data_type"] >> 4 <= 3:
+            continue
+        # Stations give later satellites numbers of their own.
+        if 1 <= header["spacecraft"] <= 8 or _spans_an_orbit(header):
             files.append(_find_scans(source, header, offset))
     if whole := [file for file in files if file.length]:
         return whole[0]
-    return next((file for file in files if _spans_an_orbit(file.header)), None)
+    known = (file for file in files if 1 <= file.header["spacecraft"] <= 8)
+    return next((file for file in known if _spans_an_orbit(file.header)), None)
 
 
 def _find_scans(source: Source, header: np.void, offset: int) -> _File:
     data_type = layouts.DATA_TYPES[header["data_type"] >> 4]
     gac = data_type == "GAC"
-    dates = [int(header["start_date"]), int(header["end_date"])]
+    days = [int(header["start_date"]), int(header["end_date"])]
 
     def start(length: int) -> int:
         return offset + (2 if gac else 1) * length
@@ -93,7 +108,7 @@ def _find_scans(source: Source, header: np.void, offset: int) -> _File:
     def is_scan(records: noaa.Records) -> NDArray[np.bool_]:
         found = np.any(records["telemetry"][:, :2] == _SYNC, axis=1)
         if not found.all() and _spans_an_orbit(header):
-            found |= np.isin(records["date"], dates)
+            found |= np.isin(records["date"], days)
         return np.asarray(found)
 
     lengths = layouts.POD_GAC_LENGTHS if gac else layouts.POD_LAC_LENGTHS
@@ -101,17 +116,21 @@ def _find_scans(source: Source, header: np.void, offset: int) -> _File:
     return _File(header, data_type, start(length or 0), length)
 
 
-def _spans_an_orbit(header: np.void) -> bool:
+def _header_times(header: np.void) -> tuple[np.datetime64, np.datetime64]:
     start, end = _times(
         [header["start_date"], header["end_date"]], [header["start_ms"], header["end_ms"]]
     )
+    return start, end
+
+
+def _spans_an_orbit(header: np.void) -> bool:
+    start, end = _header_times(header)
     return bool(start <= end <= start + np.timedelta64(1, "D"))
 
 
 def _times(date: ArrayLike, ms: ArrayLike) -> noaa.Times:
     year, day = np.divmod(np.asarray(date, np.int32), 512)
-    century = np.where(year < 70, 2000, 1900)
-    return noaa.scan_times(century + year, day, np.asarray(ms, np.uint32) & (1 << 27) - 1)
+    return noaa.scan_times(noaa.full_year(year), day, np.asarray(ms, np.uint32) & (1 << 27) - 1)
 
 
 def _ends_with_padding(records: noaa.Records, time: noaa.Times, declared: int) -> bool:
@@ -119,12 +138,3 @@ def _ends_with_padding(records: noaa.Records, time: noaa.Times, declared: int) -
     if len(records) % 2 or len(records) != declared + 1:
         return False
     return not np.timedelta64(0) < time[-1] - time[-2] < np.timedelta64(1, "m")
-
-
-def _platform(source: Source, header: np.void, time: noaa.Times) -> str:
-    known = layouts.POD_PLATFORMS.items()
-    names = [name for name, (number, _) in known if number == header["spacecraft"]]
-    earlier, later = np.count_nonzero(time < _REUSED_FROM), np.count_nonzero(time >= _REUSED_FROM)
-    if not earlier + later:
-        raise source.error("holds no scan with a possible time")
-    return names[-1] if later > earlier else names[0]

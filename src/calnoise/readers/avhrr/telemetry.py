@@ -10,9 +10,21 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from calnoise.bursts import BurstFlag, ScanFlag, make_bursts
-from calnoise.instruments.avhrr import channel_names
+from calnoise.config import Config
+from calnoise.instruments.avhrr import THIRD_GENERATION, Avhrr, channel_names
 from calnoise.kernels.telemetry import copy_bursts, unpack_triples
-from calnoise.readers.avhrr.layouts import PRT_WORD, SAMPLES, SLOTS, SPACE_WORD, SYNC, WARM_WORD
+from calnoise.readers.agreement import Agreement
+from calnoise.readers.avhrr import checks
+from calnoise.readers.avhrr.layouts import (
+    ID_WORD,
+    PRT_WORD,
+    SAMPLES,
+    SLOTS,
+    SPACE_WORD,
+    SYNC,
+    TIME_WORD,
+    WARM_WORD,
+)
 from calnoise.readers.noaa import Times
 
 Words = NDArray[np.uint16]
@@ -34,8 +46,9 @@ class Scans:
     do_not_use: Mask
     bad_time: Mask
     channel_3: NDArray[np.integer] | None = None
-    """The mode that the file states, where the instrument has two."""
+    """The mode that the file states. By default, that of the ID word."""
     burst_flags: dict[str, NDArray[np.integer]] = field(default_factory=dict)
+    coefficients: checks.Coefficients | None = None
 
 
 def unpack(packed: NDArray[np.uint32]) -> Words:
@@ -53,19 +66,27 @@ def has_sync(words: Words) -> Mask:
     return right >= 3
 
 
+def clock_day(words: Words) -> int:
+    """Return the day of the year in the time code of the middle scan."""
+    return int(words[len(words) // 2, TIME_WORD]) >> 1 if len(words) else 0
+
+
 def looks_solar(words: Words, slot: int) -> Mask:
     """Return whether most space samples of a slot are at a solar channel's dark level."""
     space = _space(words, slot)
     return ((space > 0) & (space < _SOLAR_BELOW)).sum(axis=0, dtype=np.uint8) > SAMPLES // 2
 
 
-def to_bursts(scans: Scans, format_name: str, faults: list[str], simulated: bool) -> xr.Dataset:
+def to_bursts(
+    scans: Scans, config: Config, format_name: str, faults: list[str], simulated: bool
+) -> xr.Dataset:
     """Return the burst dataset. Every scan is kept; what is wrong with it is in the flags."""
     words = np.require(scans.words, np.uint16, ["C", "W", "A"])
     always = np.ones(len(words), bool)
     measured = dict.fromkeys(channel_names(scans.platform), always)
-    if scans.channel_3 is not None:
-        mode, fault = _settle_channel_3(scans.channel_3, words)
+    if scans.platform in THIRD_GENERATION:
+        stated = words[:, ID_WORD] & 1 if scans.channel_3 is None else scans.channel_3
+        mode, fault = _settle_channel_3(stated, words)
         faults = [*faults, fault]
         measured |= {"3a": mode == MODE_3A, "3b": mode == MODE_3B}
         if not measured["3a"].any():
@@ -94,13 +115,6 @@ def to_bursts(scans: Scans, format_name: str, faults: list[str], simulated: bool
         faults = [*faults, f"{lost} of {len(words)} scans are damaged: no sync or no possible time"]
     unusable, bad_time = scans.do_not_use | unsynced, scans.bad_time | timeless
     scan_flags = unusable * np.uint8(ScanFlag.DO_NOT_USE) | bad_time * np.uint8(ScanFlag.BAD_TIME)
-    attrs = {
-        "platform": scans.platform,
-        "instrument": "AVHRR",
-        "scan_period": scans.scan_period,
-        "input_format": format_name,
-        "faults": "\n".join(filter(None, faults)),
-    }
     arrays: dict[Hashable, np.ndarray] = {
         "space_counts": space,
         "warm_counts": warm,
@@ -110,7 +124,45 @@ def to_bursts(scans: Scans, format_name: str, faults: list[str], simulated: bool
         "time": scans.time,
         "channel_name": np.array(list(measured)),
     }
+    checked = _check(scans, arrays, config)
+    attrs = {
+        "platform": scans.platform,
+        "instrument": "AVHRR",
+        "scan_period": scans.scan_period,
+        "input_format": format_name,
+        "faults": "\n".join(filter(None, [*faults, *checked.faults])),
+        **checked.attrs,
+    }
     return _assemble(tuple(measured), arrays, attrs | ({"simulated": "true"} if simulated else {}))
+
+
+def _check(scans: Scans, arrays: dict[Hashable, np.ndarray], config: Config) -> Agreement:
+    """Check the thermometers, and our reading against NOAA's calibration, in a sample of scans."""
+    names = arrays["channel_name"].tolist()
+    thermal = [name for name in checks.THERMAL if name in names]
+    avhrr = Avhrr(scans.platform, thermal, scans.scan_period, config.calibration)
+    usable = arrays["scan_flags"] == 0
+    rows = checks.sampled_scans(usable)
+    if not len(rows):
+        return Agreement([], {})
+    kelvin, failing = checks.warm_temperature(avhrr, arrays["prt_counts"], scans.time, rows)
+    if failing:
+        every = np.flatnonzero(usable)
+        failing = checks.warm_temperature(avhrr, arrays["prt_counts"], scans.time, every)[1]
+    faults = [checks.thermometer_fault(failing)]
+    if scans.coefficients is None:
+        return Agreement(faults, {})
+
+    stored, scales = scans.coefficients
+    terms = (stored[rows] / scales)[:, : len(thermal)].T
+    # The thermal channels are the last ones.
+    space, warm = (
+        arrays[name][-len(thermal) :, rows] @ np.full(SAMPLES, 1 / SAMPLES)
+        for name in ("space_counts", "warm_counts")
+    )
+    older = len(terms) == 2 or scans.platform not in THIRD_GENERATION
+    found = checks.compare(avhrr, terms, space, warm, kelvin, older)
+    return Agreement([*faults, *found.faults], found.attrs)
 
 
 def _assemble(
