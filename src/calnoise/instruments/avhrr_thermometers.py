@@ -110,7 +110,7 @@ def _one_reading(prt_counts: Floats) -> Floats:
 
 
 def _possible_markers(counts: Floats, slot: _Integers) -> list[_Integers]:
-    """Return the scans that hold the marker: several choices if a dead thermometer looks like it."""
+    """Return the marker's scans: several choices if a dead thermometer looks like it."""
     low = np.flatnonzero(counts < _MARKER_BELOW)
     if np.count_nonzero(np.diff(slot[low]) < CYCLE) < 2:
         return [low]

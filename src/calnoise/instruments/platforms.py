@@ -52,7 +52,8 @@ class Life(NamedTuple):
 
     def holds(self, time: NDArray[np.datetime64] | np.datetime64) -> NDArray[np.bool_]:
         """Return whether the satellite could send data at each time. NaT gives False."""
-        return np.asarray((time >= self.launch - _DOUBT) & (time < self.shutdown + _DOUBT))
+        first, last = np.array([self.launch - _DOUBT, self.shutdown + _DOUBT], "M8[ns]")
+        return np.asarray((time >= first) & (time < last))
 
     def __str__(self) -> str:
         if self.shutdown == _NEVER:

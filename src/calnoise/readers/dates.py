@@ -49,6 +49,11 @@ class Settled(NamedTuple):
     bad: NDArray[np.bool_]
     faults: list[str]
 
+    @property
+    def attrs(self) -> dict[str, str]:
+        """The attribute by which a doubted file yields to a sound one that covers the same time."""
+        return {"time_doubted": "true"} if self.faults else {}
+
 
 def candidates(time: Times, stated: Stated) -> Times:
     """Return the dates that a file gives for itself: that of most scans, then the header's."""
@@ -95,7 +100,7 @@ def settle(
         dropped[np.concatenate([stretch.rows for stretch in placed])] = False
 
     bad |= dropped
-    lifeless = ~bad & ~life.holds(time)
+    lifeless = ~(bad | life.holds(time))
     bad |= lifeless
     if bad.all():
         raise source.error(

@@ -27,6 +27,9 @@ def scan_times(year: ArrayLike, day: ArrayLike, ms: ArrayLike) -> Times:
     their order, and those after it are right.
     """
     year, day, ms = np.broadcast_arrays(*(np.asarray(x, np.int64) for x in (year, day, ms)))
+    if ms.ndim == 1 and len(ms) > 2 and _is_one_day(year, day, ms):
+        # Most files are, and this takes a third of the time.
+        return np.asarray(scan_times(year[0], day[0], 0) + (ms * 1_000_000).view("m8[ns]"))
     index = np.clip(year, _FIRST_YEAR, _LAST_YEAR) - _FIRST_YEAR
     new_years = _NEW_YEARS.view(np.int64)
     date = new_years[index] + day - 1
@@ -37,6 +40,11 @@ def scan_times(year: ArrayLike, day: ArrayLike, ms: ArrayLike) -> Times:
         possible &= ~late | ((ms < _DAY + 1000) & np.isin(days_left, (1, 185)))
         nanoseconds = nanoseconds - late * ((ms - _DAY + 1) * 999_001)
     return np.where(possible, nanoseconds, np.iinfo(np.int64).min).view("M8[ns]")
+
+
+def _is_one_day(year: NDArray[np.int64], day: NDArray[np.int64], ms: NDArray[np.int64]) -> bool:
+    same_date = (year == year[0]).all() and (day == day[0]).all()
+    return bool(same_date and ms.min() >= 0 and ms.max() < _DAY)
 
 
 def full_year(two_digits: ArrayLike) -> NDArray[np.int64]:
@@ -105,7 +113,7 @@ def gather(source: Source, start: int, length: int, layout: np.dtype[np.void]) -
 
 @cache
 def _spans(layout: np.dtype[np.void]) -> tuple[list[range], np.dtype[np.void]]:
-    """Return the ranges of bytes that hold the fields, and the layout of those ranges end to end."""
+    """Return the ranges of bytes that hold the fields, and their layout end to end."""
     assert layout.fields is not None
     spans, fields = [range(_LEAD)], {}
     for name, (kind, offset, *_) in sorted(layout.fields.items(), key=lambda item: item[1][1]):

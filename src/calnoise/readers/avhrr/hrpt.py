@@ -70,14 +70,12 @@ def read(source: Source, config: Config) -> xr.Dataset:
     platform = _platform(source, config, address, None if simulated else when, faults)
     # Frames have neither a header nor numbers, but their order counts them.
     period, life = layouts.SCAN_PERIODS["HRPT"], Life() if simulated else life_of(platform)
-    time, bad_time, misdated = dates.settle(
-        source, time, np.arange(len(time)), period, dates.Stated(), life
-    )
-    scans = telemetry.Scans(words, time, platform, period, np.zeros(len(words), bool), bad_time)
+    settled = dates.settle(source, time, np.arange(len(time)), period, dates.Stated(), life)
+    scans = telemetry.Scans(words, settled, platform, period, *np.zeros((2, len(words)), bool))
     if platform in KLM_PLATFORMS:
         # A clear bit 1 announces pseudo-noise in place of data, unless it is itself a bit error.
         scans.do_not_use = (identity & 2 == 0) & ~telemetry.looks_solar(words, 0)
-    return telemetry.to_bursts(scans, config, _FORMAT, [*faults, *misdated], simulated)
+    return telemetry.to_bursts(scans, config, _FORMAT, faults, simulated)
 
 
 def _byte_order(source: Source) -> str | None:

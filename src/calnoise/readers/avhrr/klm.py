@@ -69,9 +69,8 @@ def read(source: Source, config: Config) -> xr.Dataset:
     stated = dates.Stated(*_header_times(file.header), name.start, telemetry.clock_day(words))
     number, days = int(file.header["spacecraft"]), dates.candidates(time, stated)
     satellite = satellites.settle(source, config, number, name, days, simulated=simulated)
-    time, bad_time, misdated = dates.settle(
-        source, time, records["number"], period, stated, satellite.life
-    )
+    settled = dates.settle(source, time, records["number"], period, stated, satellite.life)
+    wild = noaa.wild_numbers(records["number"], settled.time, period)
 
     quality = records["quality"].astype(np.uint32)
     by_channel = records["channel_quality"]
@@ -84,20 +83,19 @@ def read(source: Source, config: Config) -> xr.Dataset:
         mode = _aapp_channel_3(mode, words)
     little_endian = file.layout["number"] == np.dtype("<u2")
     time_problem = records["line_flags"][:, 2 if aapp and little_endian else 1]
-    bad_time |= (quality & _BAD_TIME != 0) | (time_problem & _TIME_IS_WRONG != 0)
     scans = telemetry.Scans(
         words=words,
-        time=time,
+        dates=settled,
         platform=satellite.name,
         scan_period=period,
         do_not_use=quality & (_FATAL | _PSEUDO_NOISE) != 0,
-        bad_time=bad_time | noaa.wild_numbers(records["number"], time, period),
+        bad_time=wild | (quality & _BAD_TIME != 0) | (time_problem & _TIME_IS_WRONG != 0),
         channel_3=mode,
         burst_flags=_burst_flags(quality, by_channel),
         coefficients=_coefficients(records, int(file.header["version"]), aapp),
     )
     shortfall = source.shortfall(len(records), int(file.header["scan_count"]))
-    faults = [shortfall, *satellite.faults, *misdated]
+    faults = [shortfall, *satellite.faults]
     return telemetry.to_bursts(scans, config, file.format(length), faults, simulated)
 
 
@@ -107,9 +105,9 @@ def _find_header(source: Source) -> _File | None:
         for order in _BYTE_ORDERS:
             layout = KLM_HEADER.newbyteorder(order)
             header = np.frombuffer(content.ljust(layout.itemsize, b"\0"), layout)[0]
-            if int(header["data_type"]) in layouts.DATA_TYPES | _OTHER_INSTRUMENTS:
-                if _is_date(header["start_year"], header["start_day"]) or _is_named(header):
-                    return _File(header, offset, KLM_SCAN.newbyteorder(order))
+            known = int(header["data_type"]) in layouts.DATA_TYPES | _OTHER_INSTRUMENTS
+            if known and (_is_date(header["start_year"], header["start_day"]) or _is_named(header)):
+                return _File(header, offset, KLM_SCAN.newbyteorder(order))
     return None
 
 
@@ -182,6 +180,8 @@ def _burst_flags(
     flags: dict[str, NDArray[np.integer]] = {}
     for (name, sunlight), column in zip(_SUNLIGHT.items(), by_channel.T, strict=True):
         own = column.astype(np.uint16)
+        if not (own.any() or (quality & sunlight).any()):
+            continue
         flags[name] = (
             (quality & sunlight != 0) * np.uint8(BurstFlag.SUNLIGHT)
             | (own & _ALL_WARM_BAD != 0) * np.uint8(BurstFlag.WARM_DO_NOT_USE)

@@ -58,25 +58,24 @@ def read(source: Source, config: Config) -> xr.Dataset:
     satellite = satellites.settle(
         source, config, number, name, days, satellites.POD_PLATFORMS, simulated
     )
-    time, bad_time, misdated = dates.settle(
-        source, time, records["number"], period, stated, satellite.life
-    )
+    settled = dates.settle(source, time, records["number"], period, stated, satellite.life)
+    wild = noaa.wild_numbers(records["number"], settled.time, period)
     quality = records["quality"].astype(np.uint32)
-    bad_time |= (quality & _BAD_TIME != 0) | noaa.wild_numbers(records["number"], time, period)
     scans = telemetry.Scans(
         words=words,
-        time=time,
+        dates=settled,
         platform=satellite.name,
         scan_period=period,
         do_not_use=quality & _DO_NOT_USE != 0,
-        bad_time=bad_time,
+        bad_time=wild | (quality & _BAD_TIME != 0),
         coefficients=checks.Coefficients(records["coefficients"][..., ::-1], layouts.POD_SCALES),
         burst_flags={
             name: (quality & bit != 0) * np.uint8(BurstFlag.SUNLIGHT)
             for name, bit in _SUNLIGHT.items()
+            if (quality & bit).any()
         },
     )
-    faults = [source.shortfall(len(records), declared), *satellite.faults, *misdated]
+    faults = [source.shortfall(len(records), declared), *satellite.faults]
     return telemetry.to_bursts(scans, config, file.format, faults, simulated)
 
 

@@ -25,7 +25,7 @@ from calnoise.readers.avhrr.layouts import (
     TIME_WORD,
     WARM_WORD,
 )
-from calnoise.readers.noaa import Times
+from calnoise.readers.dates import Settled
 
 Words = NDArray[np.uint16]
 Mask = NDArray[np.bool_]
@@ -40,7 +40,7 @@ class Scans:
     """What a reader found, with one row a scan."""
 
     words: Words
-    time: Times
+    dates: Settled
     platform: str
     scan_period: float
     do_not_use: Mask
@@ -110,10 +110,10 @@ def to_bursts(
 
     # Metop's records may have no sync pattern. Where others have it, one without is not a scan.
     synced = has_sync(words)
-    unsynced, timeless = ~synced & synced.any(), np.isnat(scans.time)
+    unsynced, timeless = ~synced & synced.any(), np.isnat(scans.dates.time)
     if (lost := np.count_nonzero(unsynced | timeless)) > max(len(words) // 20, 3):
         faults = [*faults, f"{lost} of {len(words)} scans are damaged: no sync or no possible time"]
-    unusable, bad_time = scans.do_not_use | unsynced, scans.bad_time | timeless
+    unusable, bad_time = scans.do_not_use | unsynced, scans.bad_time | scans.dates.bad
     scan_flags = unusable * np.uint8(ScanFlag.DO_NOT_USE) | bad_time * np.uint8(ScanFlag.BAD_TIME)
     arrays: dict[Hashable, np.ndarray] = {
         "space_counts": space,
@@ -121,7 +121,7 @@ def to_bursts(
         "prt_counts": prt,
         "scan_flags": scan_flags,
         "burst_flags": flags,
-        "time": scans.time,
+        "time": scans.dates.time,
         "channel_name": np.array(list(measured)),
     }
     checked = _check(scans, arrays, config)
@@ -130,7 +130,8 @@ def to_bursts(
         "instrument": "AVHRR",
         "scan_period": scans.scan_period,
         "input_format": format_name,
-        "faults": "\n".join(filter(None, [*faults, *checked.faults])),
+        "faults": "\n".join(filter(None, [*faults, *scans.dates.faults, *checked.faults])),
+        **scans.dates.attrs,
         **checked.attrs,
     }
     return _assemble(tuple(measured), arrays, attrs | ({"simulated": "true"} if simulated else {}))
@@ -145,10 +146,10 @@ def _check(scans: Scans, arrays: dict[Hashable, np.ndarray], config: Config) -> 
     rows = checks.sampled_scans(usable)
     if not len(rows):
         return Agreement([], {})
-    kelvin, failing = checks.warm_temperature(avhrr, arrays["prt_counts"], scans.time, rows)
+    kelvin, failing = checks.warm_temperature(avhrr, arrays["prt_counts"], scans.dates.time, rows)
     if failing:
         every = np.flatnonzero(usable)
-        failing = checks.warm_temperature(avhrr, arrays["prt_counts"], scans.time, every)[1]
+        failing = checks.warm_temperature(avhrr, arrays["prt_counts"], scans.dates.time, every)[1]
     faults = [checks.thermometer_fault(failing)]
     if scans.coefficients is None:
         return Agreement(faults, {})
