@@ -197,6 +197,7 @@ def _is_spike(counts: Floats) -> NDArray[np.bool_]:
     if len(counts) < 3:
         return np.zeros(len(counts), bool)
     padded = np.concatenate([counts[2:0:-1], counts, counts[-2:-4:-1]])
+    # To count the neighbours on either side is quicker than to take that median.
     around = np.stack([padded[k : k + len(counts)] for k in range(5)]) - counts
     return ((around > _SPIKE).sum(axis=0) >= 3) | ((around < -_SPIKE).sum(axis=0) >= 3)
 

@@ -16,6 +16,7 @@ _DAY = 86_400_000  # ms
 _FIRST_YEAR, _LAST_YEAR = 1978, 2100
 _NEW_YEARS = np.arange(str(_FIRST_YEAR), str(_LAST_YEAR + 2), dtype="M8[Y]").astype("M8[D]")
 _SEARCHED = 1 << 21  # bytes
+_ORBIT = 15_000  # scans: more than a GAC file has
 _LEAD = 8  # bytes that open every record with its number and date
 _BRIDGED = 64  # bytes between two fields that are quicker to copy than to skip
 
@@ -105,10 +106,18 @@ def find_record_length(
 def gather(source: Source, start: int, length: int, layout: np.dtype[np.void]) -> Records:
     """Copy the layout's fields, and little else, from every record that is not blank."""
     spans, compact = _spans(layout)
-    parts = [_copy(window, spans, compact.itemsize) for window in source.records(start, length)]
-    if len(parts) != 1:
-        parts = [np.concatenate([np.empty((0, compact.itemsize), np.uint8), *parts])]
-    return parts[0].view(compact)[:, 0]
+    # Memory that is never written costs nothing, whereas joining pieces costs a tenth of a read.
+    rows, count = np.empty((_ORBIT, compact.itemsize), np.uint8), 0
+    for window in source.records(start, length):
+        if count + len(window) > len(rows):
+            more = np.empty((count + len(window), compact.itemsize), np.uint8)
+            rows = np.concatenate([rows[:count], more])
+        _copy(window, spans, rows[count : count + len(window)])
+        count += len(window)
+    rows = rows[:count]
+    if not rows[:, :_LEAD].view(np.uint64).all():
+        rows = rows[rows.any(axis=1)]
+    return rows.view(compact)[:, 0]
 
 
 @cache
@@ -124,11 +133,8 @@ def _spans(layout: np.dtype[np.void]) -> tuple[list[range], np.dtype[np.void]]:
     return spans, np.dtype(fields)  # type: ignore[call-overload]
 
 
-def _copy(window: Bytes, spans: list[range], size: int) -> Bytes:
-    rows = np.empty((len(window), size), np.uint8)
+def _copy(window: Bytes, spans: list[range], rows: Bytes) -> None:
     # As one record type, all parts of a scan are copied while its page is at hand.
     parts: Any = {str(span.start): (f"V{len(span)}", span.start) for span in spans}
     wanted = np.ndarray(len(window), parts, window, 0, window.strides[:1])
     rows.view([(name, kind) for name, (kind, _) in parts.items()])[:, 0] = wanted
-    numbered = rows[:, :_LEAD].view(np.uint64)[:, 0] != 0
-    return rows if numbered.all() else rows[rows.any(axis=1)]
