@@ -305,7 +305,7 @@ def test_an_unknown_spacecraft_is_asked_for(tmp_path):
     data[22:64] = bytes(42)
     with pytest.raises(InputError, match="--platform"):
         read(tmp_path, data)
-    assert read(tmp_path, data, platform="metop-c").platform == "Metop-C"
+    assert read(tmp_path, data, platform="metop-a").platform == "Metop-A"
 
 
 @pytest.mark.parametrize("kind", GAC)

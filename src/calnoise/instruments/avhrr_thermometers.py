@@ -68,7 +68,7 @@ def thermometer_readings(
             scans = np.flatnonzero(thermometer == number)
             scans = scans[~_is_spike(counts[scans])]
             if len(scans):
-                kelvin = polyval(counts[scans], polynomial)
+                kelvin = np.asarray(polyval(counts[scans], polynomial), np.float64)
                 found.append(Readings(number, scans, seconds[scans], kelvin))
         return found
 

@@ -58,7 +58,7 @@ def judge(*checks: Check) -> Agreement:
         if outside.any():
             each = ", ".join(
                 f"{_figure(medians[at])} {check.unit} in channel {check.channels[at]}"
-                for at in np.flatnonzero(outside)
+                for at in np.flatnonzero(outside).tolist()
             )
             misses.append(f"{check.quantity} {each}")
     if not summaries:
