@@ -1,7 +1,7 @@
 """The list of statistics, and the tables of variables that follow from their declarations."""
 
 from calnoise.noise.axes import COORDINATES
-from calnoise.noise.declaration import Variable
+from calnoise.noise.declaration import Values, Variable
 from calnoise.noise.orbit import along_orbit, correlation, regimes
 from calnoise.noise.stages import Statistic
 from calnoise.noise.statistics import colour, corrected, counts, nedt, uncorrected
@@ -19,8 +19,15 @@ def register(*statistics: Statistic) -> None:
             if name in COORDINATES | BLOCK_VARIABLES | FILE_VARIABLES:
                 raise ValueError(f"the variable '{name}' is declared twice")
             by_time = BLOCK_VARIABLES if "time" in kind.dims else FILE_VARIABLES
-            (by_time if kind.labels is None else COORDINATES)[name] = kind
+            if kind.stored:
+                (by_time if kind.labels is None else COORDINATES)[name] = kind
         STATISTICS.append(statistic)
+
+
+def without_interim(values: Values) -> Values:
+    """Return the values less those that were declared only for later steps."""
+    interim = {n for one in STATISTICS for n, kind in one.variables.items() if not kind.stored}
+    return {name: own for name, own in values.items() if name not in interim}
 
 
 register(

@@ -31,6 +31,8 @@ class Variable:
     """What an integer holds where a float would hold NaN."""
     labels: Any = None
     """The values of a coordinate, if they are the same in every product."""
+    stored: bool = True
+    """Whether it goes into the product, or only to later steps."""
 
     @property
     def missing(self) -> float:
@@ -68,6 +70,11 @@ def per_file(long_name: str, units: str = "1", *axes: str, **more: Any) -> Varia
     return Variable(("channel", "view", *axes), long_name, units, **more)
 
 
+def interim(long_name: str, *axes: str) -> Variable:
+    """Declare a value for each block that later steps use, and that the product leaves out."""
+    return Variable(("channel", "view", *axes, "time"), long_name, stored=False)
+
+
 class Pooled(dict[str, np.ndarray]):
     """Time steps pooled into one. A variable is pooled, by its rule, when it is first asked for.
 
@@ -97,4 +104,5 @@ class Pooled(dict[str, np.ndarray]):
         """Return the good scans that count, shaped to go with a variable's block values."""
         dims = self.variables[name].dims
         scans = self.scans if "view" in dims else self.scans.max(1)
+        scans = scans if "channel" in dims else scans.max(0)
         return np.expand_dims(scans, tuple(range(scans.ndim - 1, len(dims) - 1)))

@@ -15,6 +15,7 @@ from calnoise.instruments import Instrument, find_instrument
 from calnoise.noise import axes
 from calnoise.noise.analysis import INPUTS, run_analysis
 from calnoise.noise.blocks import join_blocks
+from calnoise.noise.catalogue import without_interim
 from calnoise.noise.declaration import Values
 from calnoise.noise.prepare.timeline import Timeline, plan_timelines
 from calnoise.product.record import Record, as_stored, to_dataset
@@ -73,7 +74,7 @@ def analyse(bursts: xr.Dataset, config: Config) -> Record:
         values |= lazy_values(arrays, timelines, instrument, config.screening, values)
     else:
         orbits, whole = run_analysis(arrays, timelines, instrument, config.screening, values)
-        values = as_stored(values | join_blocks(orbits) | whole)
+        values = as_stored(values | without_interim(join_blocks(orbits) | whole))
     if lacking := (BLOCK_VARIABLES | FILE_VARIABLES).keys() - values.keys():
         raise KeyError(f"{sorted(lacking)} are declared, but no step computes them")
     described = _attributes(attrs, config, instrument, timelines, len(time))

@@ -14,6 +14,7 @@ from calnoise.config import Screening
 from calnoise.instruments import Instrument
 from calnoise.noise.analysis import run_analysis
 from calnoise.noise.axes import sizes
+from calnoise.noise.catalogue import without_interim
 from calnoise.noise.declaration import Values
 from calnoise.noise.prepare.pieces import Piece
 from calnoise.noise.prepare.timeline import Timeline
@@ -35,7 +36,7 @@ def lazy_values(
     chunks |= {"time": tuple(len(timeline.bounds) for timeline in timelines)}
     values = {}
     for table, results in ((BLOCK_VARIABLES, orbits), (FILE_VARIABLES, [whole])):
-        stored = [_defer(as_stored, result) for result in results]
+        stored = [_defer(_stored, result) for result in results]
         shared = HighLevelGraph.merge(*(result.__dask_graph__() for result in stored))
         for name, kind in table.items():
             if name in known:
@@ -53,6 +54,10 @@ def lazy_values(
             shape = [chunks[dim] for dim in kind.dims]
             values[name] = dask.array.Array(graph, key, shape, np.dtype(kind.dtype))
     return values
+
+
+def _stored(values: Values) -> Values:
+    return as_stored(without_interim(values))
 
 
 def _pick(name: str, values: Values) -> np.ndarray:

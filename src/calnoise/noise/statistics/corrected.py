@@ -3,7 +3,7 @@
 import numpy as np
 
 from calnoise.noise.axes import root_mean_square, weighted_mean
-from calnoise.noise.declaration import Pooled, Values, Variable, per_block
+from calnoise.noise.declaration import Pooled, Values, Variable, interim, per_block
 from calnoise.noise.flags import Quality
 from calnoise.noise.pooling import largest, mean, together
 from calnoise.noise.stages import GoodBursts, Orbit, Statistic
@@ -18,6 +18,7 @@ _FROM_CORRECTION = {
     "structure_function_covariance": "covariance",
     "allan_deviation_upper_bound": "upper_bound",
     "code_width": "code_width",
+    "fitted_sigma": "sigma",
 }
 
 
@@ -134,6 +135,7 @@ CORRECTED = Statistic(
         "code_width": per_block(
             "step between the codes in use; 0 if counts are not whole", "count", pool=largest
         ),
+        "fitted_sigma": interim("deviation of the analogue samples about level and pattern"),
         "resolved_share": per_block("share of the scans that lie in resolved blocks", pool=mean),
         "b1_corrected": per_block(
             "M-sample variance over Allan variance, corrected", "1", "m", pool=_pool

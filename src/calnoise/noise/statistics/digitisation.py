@@ -45,6 +45,8 @@ class Correction:
     """The converter's step; 0 for counts that were not rounded."""
     unsteady: bool = False
     """The level jumped, or swung faster than the usual knots can follow."""
+    sigma: float = np.inf
+    """Of the noise and the scan offsets together; infinite if it is too large to matter."""
 
 
 def upper_bound(deviation: Floats | float, uncertainty: Floats | float) -> Floats:
@@ -71,6 +73,7 @@ def correct_block(
     result.structure *= width**2
     result.covariance *= float(width) ** 4
     result.upper_bound *= width
+    result.sigma *= width
     result.code_width = width
     return result
 
@@ -80,6 +83,8 @@ def _correct(block: Block, rounded: bool) -> Correction:
     result = _estimate(fit, rounded)
     result.level = result.level[:: (fit.block.knots - 1) // (block.knots - 1)]  # The usual knots.
     result.unsteady = unsteady
+    if fit.likelihood:
+        result.sigma = fit.model.sigma
     if not settled:
         result.resolved = False
         # Whatever the level does, rounding hides a variance of at most 1/4.
