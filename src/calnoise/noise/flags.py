@@ -26,6 +26,7 @@ class Quality(IntFlag):
     NOT_ROUNDED = 8192
     NO_ADJACENT_SCANS = 16384
     CONSTANT = 32768
+    MODEL_MISFIT = 65536
 
 
 class FileFlag(IntFlag):
@@ -35,6 +36,7 @@ class FileFlag(IntFlag):
     NO_CORRECTED_CORRELATION = 2
     CORRELATION_IS_ROUNDING = 4
     NO_BEST_AVERAGING = 8
+    HEAVY_TAILS = 16
 
 
 class NoiseType(IntEnum):
