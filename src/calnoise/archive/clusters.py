@@ -1,21 +1,19 @@
-"""The three kinds of dask cluster: local workers, somebody's scheduler, and a batch system."""
+"""Two kinds of dask cluster: local workers, and somebody's scheduler. `batch` has the third."""
 
 import logging
 import os
 import subprocess
 import sys
-import time
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from importlib import import_module
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from calnoise.config import Cluster
+from calnoise.archive.child import environment
 from calnoise.errors import CalnoiseError, SettingsError
 
-ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
 _ALLOCATIONS = (
     "SLURM_CPUS_PER_TASK",
     "SLURM_CPUS_ON_NODE",
@@ -36,12 +34,11 @@ _UNWATCHED = {
     "distributed.admin.tick.limit": "1h",
     "distributed.admin.system-monitor.interval": "1h",
     "distributed.admin.system-monitor.gil.enabled": False,
-    # By default a nanny has malloc give memory back at once, to be fetched again for each orbit.
-    "distributed.nanny.pre-spawn-environ": {"MALLOC_TRIM_THRESHOLD_": None},
 }
-_NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-_NO_WORKER_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+NO_WORKER_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 _RESTARTS = 5
+_SCRATCH = "dask-scratch-space"
 
 _log = logging.getLogger("calnoise")
 
@@ -71,16 +68,18 @@ def local_cluster(workers: int | None, most: int) -> Iterator[Connection]:
 
     count = min(workers or available_cpus(), most)
     _log.info("Starting %d worker process%s.", count, "es" * (count > 1))
-    scheduler = {"cls": Scheduler, "options": _NO_DASHBOARD | {"host": "127.0.0.1", "port": 0}}
+    scheduler = {"cls": Scheduler, "options": NO_DASHBOARD | {"host": "127.0.0.1", "port": 0}}
     with (
         dask.config.set(_UNWATCHED),
-        _quiet(),
+        quiet(),
+        scratch_folder() as scratch,
         SpecCluster(scheduler=scheduler) as cluster,
         Client(cluster, set_as_default=False) as client,
         ExitStack() as stack,
     ):
         cluster.loop.add_callback(cluster.scheduler.http_server.stop)
-        started = [stack.enter_context(_dask_worker(cluster.scheduler_address, count))]
+        start = partial(_dask_worker, cluster.scheduler_address, count, scratch)
+        started = [stack.enter_context(start())]
 
         def tend() -> None:
             """Start the nannies again if they were killed. They replace dead workers."""
@@ -91,27 +90,29 @@ def local_cluster(workers: int | None, most: int) -> Iterator[Connection]:
                     f"worker processes cannot be kept running (status {status}); "
                     "'--scheduler synchronous' needs none"
                 )
-            started.append(stack.enter_context(_dask_worker(cluster.scheduler_address, count)))
+            started.append(stack.enter_context(start()))
 
         client.forward_logging("calnoise")
         yield Connection(client, tend, count)
 
 
 @contextmanager
-def _dask_worker(address: str, count: int) -> Iterator[subprocess.Popen[bytes]]:
+def _dask_worker(
+    address: str, count: int, scratch: str | None
+) -> Iterator[subprocess.Popen[bytes]]:
     """Run the command ``dask worker``. A ``LocalCluster`` would run the user's script again."""
-    line = [sys.executable, "-P", "-m", "dask", "worker", address, *_NO_WORKER_DASHBOARD]
+    line = [sys.executable, "-P", "-m", "dask", "worker", address, *NO_WORKER_DASHBOARD]
     line += ["--nworkers", str(count), "--nthreads", "1", "--memory-limit", "0"]
     line += ["--host", "127.0.0.1", "--preload-nanny", "calnoise.archive.lifeline"]
+    line += ["--local-directory", scratch] if scratch else []
     settings = {f"DASK_{key.upper().replace('.', '__')}": str(v) for key, v in _UNWATCHED.items()}
     settings["DASK_LOGGING__CALNOISE"] = str(_log.getEffectiveLevel() or logging.DEBUG)
-    settings["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
     process = subprocess.Popen(
         line,
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
-        env=os.environ | ONE_THREAD | settings,
+        env=environment() | settings,
         start_new_session=True,  # Ctrl-C is for this process, which then ends the workers.
     )
     try:
@@ -132,78 +133,41 @@ def existing_cluster(address: str) -> Iterator[Connection]:
         client = Client(address, set_as_default=False, timeout=10)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise SettingsError(f"no dask scheduler answers at {address}: {error}") from None
-    with _quiet(), client:
+    with quiet(), client:
         yield Connection(client)
 
 
 @contextmanager
-def batch_cluster(settings: Cluster) -> Iterator[Connection]:
-    """Submit worker jobs through dask-jobqueue, and cancel them at the end."""
-    try:
-        kind = getattr(import_module("dask_jobqueue"), f"{settings.kind.upper()}Cluster")
-    except ImportError:
-        raise SettingsError(
-            "a [cluster] table needs dask-jobqueue: install calnoise with its 'cluster' extra"
-        ) from None
-    from distributed import Client
+def scratch_folder() -> Iterator[str | None]:
+    """Make sure that dask has a scratch folder. Yield the stand-in, if its own cannot be written.
 
-    with _quiet():
-        try:
-            cluster = kind(**batch_options(settings))
-        except (ValueError, TypeError, RuntimeError, OSError) as error:
-            raise SettingsError(f"[cluster.options]: {_cause(error)}") from None
-        last = -float("inf")
-
-        async def submit() -> None:
-            cluster.scale(jobs=settings.jobs)
-            await cluster
-
-        def tend() -> None:
-            """Submit the jobs, and later others for those that ran out of time."""
-            nonlocal last
-            if time.monotonic() - last > 60:
-                last = time.monotonic()
-                try:
-                    cluster.sync(submit)
-                except (RuntimeError, OSError) as error:
-                    message = f"{settings.kind} did not take the job: {_cause(error)}"
-                    raise SettingsError(message) from None
-
-        try:
-            with Client(cluster, set_as_default=False) as client:
-                tend()
-                _log.info("Submitted %d %s job(s).", settings.jobs, settings.kind)
-                yield Connection(client, tend)
-        finally:
-            with suppress(RuntimeError, OSError, AssertionError):
-                cluster.close()
-
-
-def batch_options(settings: Cluster) -> dict[str, Any]:
-    """Return the user's options for dask-jobqueue, with one thread to a worker and no dashboard."""
+    Dask will not start without one, although calnoise keeps nothing there.
+    """
     import dask
 
-    options = dict(settings.options)
-    if "cores" in options:
-        options.setdefault("processes", options["cores"])
-    variables = ONE_THREAD | {"HDF5_USE_FILE_LOCKING": "FALSE"}
-    exports = [f"export {name}={value}" for name, value in variables.items()]
-    for key, ours in (
-        ("job_script_prologue", exports),
-        ("worker_extra_args", _NO_WORKER_DASHBOARD),
-    ):
-        own = options.get(key, dask.config.get(f"jobqueue.{settings.kind}.{key}", None) or [])
-        options[key] = [*ours, *([own] if isinstance(own, str) else own)]
-    options["scheduler_options"] = _NO_DASHBOARD | dict(options.get("scheduler_options", {}))
-    return options
-
-
-def _cause(error: BaseException) -> str:
-    return " ".join(str(error.__cause__ or error).split())
+    usual = "the temporary folder"
+    try:
+        usual = str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+        if _SCRATCH not in usual:
+            usual = str(Path(usual, _SCRATCH))
+        Path(usual).mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=usual).close()
+    except OSError as error:
+        problem = f"dask's scratch folder {usual} cannot be written ({error.strerror})"
+    else:
+        yield None
+        return
+    try:
+        stand_in = tempfile.TemporaryDirectory(prefix="calnoise-", ignore_cleanup_errors=True)
+    except OSError:
+        raise CalnoiseError(f"{problem}; set TMPDIR to a folder that can") from None
+    _log.info("Using %s, as %s.", stand_in.name, problem)
+    with stand_in as folder, dask.config.set({"temporary-directory": folder}):
+        yield folder
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """Keep dask's own account of lost workers out of the log: ours names the file."""
     loggers = [logging.getLogger(name) for name in ("distributed", "tornado.application")]
     levels = [logger.level for logger in loggers]

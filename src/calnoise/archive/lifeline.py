@@ -7,6 +7,9 @@ Left to dask, a worker that is starting or busy would outlive its scheduler by m
 import multiprocessing
 import os
 import threading
+from contextlib import suppress
+
+import psutil
 
 
 def dask_setup(nanny: object) -> None:
@@ -17,6 +20,12 @@ def dask_setup(nanny: object) -> None:
 def _end_with_input() -> None:
     os.read(0, 1)
     for worker in multiprocessing.active_children():
+        children = []
+        with suppress(psutil.Error):
+            children = psutil.Process(worker.pid).children()
         worker.kill()
+        for child in children:  # One that is stuck in C code does not notice the worker's end.
+            with suppress(psutil.Error):
+                child.kill()
         worker.join(2)
     os._exit(0)

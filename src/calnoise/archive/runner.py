@@ -2,7 +2,6 @@
 
 import logging
 import queue
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -11,8 +10,11 @@ from functools import partial
 from typing import Any, Self, TypeVar
 
 from calnoise.archive import clusters
+from calnoise.archive.attempts import KILLER, Deputy, Lost, attempt_here, attempt_on_worker
 from calnoise.config import Config
 from calnoise.errors import CalnoiseError
+
+__all__ = ["SYNCHRONOUS", "Lost", "Runner"]
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -23,7 +25,6 @@ _TASKS_A_THREAD = 2
 _PATIENCE = 0.1  # seconds
 
 _log = logging.getLogger("calnoise")
-_one_at_a_time = threading.Lock()
 
 
 class Runner:
@@ -39,7 +40,9 @@ class Runner:
         self._meanwhile = meanwhile
         self._connection = clusters.Connection(client) if client is not None else None
         self._warm = False
+        self._deputy = Deputy()
         self._stack = ExitStack()
+        self._stack.callback(self._deputy.close)
 
     def __enter__(self) -> Self:
         return self
@@ -60,19 +63,42 @@ class Runner:
 
         No cluster is started for work that is ``small``.
         """
+        for item, result in self._map(function, items, small, limit=None):
+            yield item, None if isinstance(result, Lost) else result
+
+    def map_inputs(
+        self, function: Callable[[_Item], _Result], items: Sequence[_Item], small: bool
+    ) -> Iterator[tuple[_Item, _Result | Lost]]:
+        """Like `map`, but each item has ``file_timeout`` seconds, and `Lost` says why one failed.
+
+        An item that holds several inputs calls `clock.restart_clock` before each.
+        """
+        return self._map(function, items, small, self._config.file_timeout)
+
+    def _map(
+        self, function: Callable[[Any], Any], items: Sequence[Any], small: bool, limit: float | None
+    ) -> Iterator[tuple[Any, Any]]:
         if not items or self.runs_here(small):
-            yield from ((item, _apply(function, [item])[0]) for item in items)
+            # Only a child process can be stopped in C code. Starting one takes seconds, which is
+            # too much to spend on every small call unless the user has asked for a limit.
+            in_child = limit is not None and "file_timeout" in self._config.model_fields_set
+            for item in items:
+                if in_child:
+                    yield item, self._deputy.attempt(function, [item], limit)[0]
+                else:
+                    yield item, attempt_here(function, item, limit)
             return
         self._connect(len(items))
+        task = partial(attempt_on_worker, function, limit=limit)
         suspects = []
-        for batch, results in self._spread(function, items, alone=False):
+        for batch, results in self._spread(task, items, alone=False):
             if results is None:
                 suspects += batch
             else:
                 yield from zip(batch, results, strict=True)
         # Dask blames all the tasks that a dead worker held. Alone, only the cause dies again.
-        for batch, results in self._spread(function, suspects, alone=True):
-            yield batch[0], None if results is None else results[0]
+        for batch, results in self._spread(task, suspects, alone=True):
+            yield batch[0], KILLER if results is None else results[0]
 
     def _connect(self, items: int) -> None:
         config = self._config
@@ -80,7 +106,9 @@ class Runner:
             if config.scheduler:
                 cluster = clusters.existing_cluster(config.scheduler)
             elif config.cluster:
-                cluster = clusters.batch_cluster(config.cluster)
+                from calnoise.archive.batch import batch_cluster
+
+                cluster = batch_cluster(config.cluster)
             else:
                 cluster = clusters.local_cluster(config.workers, most=items)
             self._connection = self._stack.enter_context(cluster)
@@ -88,11 +116,12 @@ class Runner:
             if self._meanwhile:
                 self._meanwhile()
         if not self._warm:
+            # Hosts may share a kernel cache that cannot be locked, so one of them fills it first.
             self._warm = True
-            list(self._spread(_warm_up, [None], alone=True))
+            list(self._spread(partial(attempt_on_worker, str, limit=None), [""], alone=True))
 
     def _spread(
-        self, function: Callable[[Any], Any], items: Sequence[Any], alone: bool
+        self, task: Callable[[list[Any]], list[Any]], items: Sequence[Any], alone: bool
     ) -> Iterator[tuple[list[Any], list[Any] | None]]:
         """Yield batches with their results, or with None if their workers died."""
         from distributed import KilledWorker
@@ -111,7 +140,7 @@ class Runner:
                     size = 1 if alone or not room else len(waiting) // (room + 1)
                     batch = [waiting.popleft() for _ in range(min(max(size, 1), _LARGEST_BATCH))]
                     # As an argument, dask would search the batch for keys and futures.
-                    future = client.submit(partial(_apply, function, batch), pure=False)
+                    future = client.submit(partial(task, batch), pure=False)
                     flying[future] = batch
                     future.add_done_callback(finished.put)
                 try:
@@ -176,16 +205,3 @@ def _result(future: Any) -> Any:
 
 def _scheduler_lost() -> CalnoiseError:
     return CalnoiseError("the dask scheduler was lost; run the same command again to go on")
-
-
-def _apply(function: Callable[[Any], Any], batch: Any) -> list[Any]:
-    # HDF5 crashes under two threads, and somebody else's workers may have many.
-    with _one_at_a_time:
-        return [function(item) for item in batch]
-
-
-def _warm_up(_: None) -> None:
-    """Fill the kernel cache from one worker, before all of them try to at once."""
-    from calnoise.archive.tasks import warm_up
-
-    warm_up()

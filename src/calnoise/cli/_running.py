@@ -35,6 +35,10 @@ Scheduler = Annotated[
 Shard = Annotated[
     str | None, typer.Option(metavar="I/N", help="Do part I of N, counted from 0, for job arrays.")
 ]
+FileTimeout = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="The longest that one input may take. Default: 1800."),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Redo what is already done.")]
 Platform = Annotated[
     str | None, typer.Option(metavar="NAME", help="For files that do not name it.")
@@ -48,7 +52,8 @@ _LOG_EVERY = 30  # seconds
 @contextmanager
 def running() -> Iterator[Callable[[str, int, int], None]]:
     """Yield the progress callback. Ctrl-C and SIGTERM unwind the run and set the exit status."""
-    from calnoise.archive.clusters import ONE_THREAD
+    from calnoise.archive.child import ONE_THREAD
+    from calnoise.archive.clock import expendable
 
     if "numpy" not in sys.modules:
         os.environ.update(ONE_THREAD | os.environ)
@@ -66,6 +71,7 @@ def running() -> Iterator[Callable[[str, int, int], None]]:
 
     with ExitStack() as stack:
         stack.callback(deadline.cancel)
+        stack.enter_context(expendable())
         for number in (signal.SIGINT, signal.SIGTERM):
             stack.callback(signal.signal, number, signal.signal(number, stop))
         try:
