@@ -41,8 +41,16 @@ def scan_time(scan, start=START):
     return np.datetime64(start + timedelta(microseconds=round(scan * PERIOD)), "ns")
 
 
-def science(scans, *, apid=528, sequence=0, slots=SLOTS, degrees=DEGREES, flagged=0, **clock):
-    """Return {(scan, position): packet}."""
+def science(
+    scans, *, apid=528, sequence=0, slots=SLOTS, degrees=DEGREES, flagged=0, bursts=None, **clock
+):
+    """Return {(scan, position): packet}. ``bursts`` is counts on (view, channel, scan, sample)."""
+
+    def counts(scan, position):
+        if bursts is None or position < 96:
+            return [count(scan, position, channel) for channel in range(1, 23)]
+        return bursts[(position - 96) // 4, :, scan, position % 4].tolist()
+
     return {
         (scan, position): packet(
             apid,
@@ -51,7 +59,7 @@ def science(scans, *, apid=528, sequence=0, slots=SLOTS, degrees=DEGREES, flagge
             [
                 round(degrees[position] * 65536 / 360) % 65536,
                 0x8000 * (position == flagged) | 0x0012,
-                *(count(scan, position, channel) for channel in range(1, 23)),
+                *counts(scan, position),
             ],
             **clock,
         )

@@ -14,6 +14,11 @@ ORBIT_PERIOD = 6090.0
 """Seconds; the three satellites share one orbit."""
 LOAD_CHANNELS = {"KAV": slice(0, 15), "WG": slice(15, 22)}
 """The channels that view each warm load, counted from 0."""
+MOON_LIMITS = np.repeat([6.6, 3.3, 1.9], [2, 14, 6])
+"""Degrees from a space sample within which the Moon adds over 0.02 K, for each channel.
+
+Calculated for Gaussian beams of 5.2, 2.2 and 1.1 degrees, and a disc of 0.52 degrees at 250 K.
+"""
 
 PLATFORMS = {
     "Suomi-NPP": ("NPP", 157),

@@ -1,7 +1,7 @@
-"""Join ATMS granules and packet files into orbits.
+"""Join ATMS RDR granules, packet files and L1A granules into orbits.
 
 `survey` looks at one file, `plan_orbits` divides the time that all files cover, and `read_orbit`
-reads one division. Only packet times count, so the plan is the same for any order of the files
+reads one division. Only the data's times count, so the plan is the same for any order of the files
 and for any way of cutting the same packets into files.
 """
 
@@ -18,10 +18,11 @@ from calnoise.config import Config
 from calnoise.errors import InputError
 from calnoise.inputs.source import Source
 from calnoise.instruments.atms import ORBIT_PERIOD
-from calnoise.readers.atms import layout, pds, rdr
+from calnoise.readers.atms import l1a, layout, pds, rdr
 from calnoise.readers.atms.ccsds import Integers, join_packets, to_iet, to_utc
 from calnoise.readers.atms.decoding import Telemetry, decode
-from calnoise.readers.atms.scans import PERIOD, REACH
+from calnoise.readers.atms.scans import REACH
+from calnoise.readers.atms.views import PERIOD, to_bursts
 from calnoise.readers.granules import Orbit, Span
 from calnoise.readers.registry import describe_source
 
@@ -31,21 +32,25 @@ _SCAN = int(PERIOD) + 1
 _LONG_GAP = _ORBIT // 2
 _SLIVER = _ORBIT // 10
 _MARGIN = (2 * REACH + 1) * _SCAN  # All that can bear on a scan at an orbit's edge.
+_LAST_SAMPLE = 127 * layout.SAMPLE_MICROSECONDS  # From a scan's start to its last warm sample.
 _CROWD = 8  # Packets within one scan period that make a time credible.
 
 
 def survey(path: str | PathLike[str], config: Config) -> Span:
-    """Return the platform and times of an RDR or level-0 file, or raise `InputError`."""
+    """Return the platform and times of an RDR, level-0 or L1A file, or raise `InputError`."""
     path = Path(path)
-    platform, packets, _ = _read(path, config)[1]
-    if not len(packets):
+    content = _read(path, config)[1]
+    if isinstance(content, l1a.Granule):
+        time = np.sort(content.views.time)
+        stretches = tuple(_runs([(start, start + _LAST_SAMPLE) for start in time.tolist()]))
+    else:
+        time, apid = content.packets.time, content.packets.apid
+        stretches = _stretches(time[(apid == layout.SCIENCE) | (apid == layout.DIAGNOSTIC)])
+    platform = content.platform
+    if not len(time):
         return Span(path, platform, np.datetime64("NaT", "us"), np.datetime64("NaT", "us"))
-    science = (packets.apid == layout.SCIENCE) | (packets.apid == layout.DIAGNOSTIC)
-    stretches = _stretches(packets.time[science])
-    if stretches:
-        ends = [stretches[0][0], stretches[-1][1]]
-    else:  # Housekeeping alone makes no orbit, but serves those that it overlaps.
-        ends = [packets.time.min(), packets.time.max()]
+    # Housekeeping alone makes no orbit, but serves those that it overlaps.
+    ends = [stretches[0][0], stretches[-1][1]] if stretches else [time.min(), time.max()]
     start, end = to_utc(np.array(ends))
     return Span(path, platform, start, end, stretches)
 
@@ -106,22 +111,34 @@ def _cuts(first: int, last: int) -> range:
 def read_orbit(orbit: Orbit, config: Config) -> xr.Dataset:
     """Return the bursts of one orbit. A file that fails is left out, and named in ``faults``."""
     start, end = to_iet(orbit.start), to_iet(orbit.end)
-    parts, faults, formats = [], [], set()
+    streams, granules, faults, formats = [], [], [], set()
     for path in orbit.paths:
         try:
-            name, (_, packets, notes) = _read(path, config)
+            name, content = _read(path, config)
         except InputError as error:
             notes = [f"left out: {error.reason}"]
         else:
             formats.add(name)
-            parts.append(packets)
+            notes = content.faults
+            if isinstance(content, l1a.Granule):
+                granules.append(content)
+            else:
+                streams.append(content.packets)
         faults += [f"{storable(path.name)}: {note}" for note in notes]
-    if not parts:
+    if not formats:
         raise InputError(orbit.name, f"none of its files can be read; {faults[0]}")
-    packets = join_packets(parts)
-    near = (packets.time >= start - _MARGIN) & (packets.time < end + _MARGIN)
-    telemetry = Telemetry(orbit.platform, packets if near.all() else packets[near], faults)
-    bursts = decode(telemetry, orbit.name, config, (start, end))
+    from_l1a = []
+    if granules:
+        views, notes = l1a.join(granules, config, (start, end))
+        from_l1a.append(views)
+        faults += notes
+    if streams:
+        packets = join_packets(streams)
+        near = (packets.time >= start - _MARGIN) & (packets.time < end + _MARGIN)
+        telemetry = Telemetry(orbit.platform, packets if near.all() else packets[near], faults)
+        bursts = decode(telemetry, orbit.name, config, (start, end), from_l1a)
+    else:
+        bursts = to_bursts(from_l1a[0], orbit.platform, orbit.name, faults)
     bursts.attrs |= {
         "input_name": orbit.name,
         "input_format": " and ".join(sorted(formats)),
@@ -130,9 +147,11 @@ def read_orbit(orbit: Orbit, config: Config) -> xr.Dataset:
     return bursts
 
 
-def _read(path: Path, config: Config) -> tuple[str, Telemetry]:
+def _read(path: Path, config: Config) -> tuple[str, Telemetry | l1a.Granule]:
     try:
         source = Source(path, config.max_unpacked_gib)
+        if not source.head.startswith(b"<HDF_UserBlock>") and l1a.recognise(source):
+            return l1a.FORMAT, l1a.read_granule(source, config)
         reader = rdr if source.head.startswith(b"<HDF_UserBlock>") or source.is_hdf5 else pds
         return reader.FORMAT, reader.read_telemetry(source, config)
     except OSError as error:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 SCIENCE, DIAGNOSTIC, THERMOMETERS, CALIBRATION, HEALTH = 528, 536, 530, 515, 531
-"""The APIDs. In diagnostic mode 536 replaces 528."""
+"""The APIDs. 536 replaces 528 while the antenna stares or is sampled all the way round."""
 
 PACKETS_A_SCAN = 104
 SPACE_POSITION, WARM_POSITION, SAMPLES = 96, 100, 4
@@ -16,6 +16,11 @@ SPACE_POSITION, WARM_POSITION, SAMPLES = 96, 100, 4
 SAMPLE_MICROSECONDS = 18_018
 START_OF_SCAN = 0x8000
 """The bit of a science packet's status that marks the first Earth view."""
+ERROR_BITS = 0x3F00
+"""The bits of that status for errors of the time, and of the scan drive's data or position.
+
+The format book does not define them. They are as the L1A product describes its copy of the byte.
+"""
 SEQUENCE_MODULUS = 1 << 14
 ANGLE_COUNTS = 65536 / 360
 """Counts a degree."""

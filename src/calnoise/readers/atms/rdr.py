@@ -1,13 +1,5 @@
-"""JPSS raw data records: HDF5 files that hold each granule's packets as one vector of bytes.
+"""JPSS raw data records: HDF5 files that hold each granule's packets as one vector of bytes."""
 
-An orbit is 190 small files, so this uses h5py's low-level calls, which cost a third as much.
-"""
-
-import io
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +9,7 @@ from calnoise.config import Config
 from calnoise.errors import InputError
 from calnoise.inputs.source import Source
 from calnoise.instruments.atms import PLATFORMS, platform_in
-from calnoise.readers.atms import layout
+from calnoise.readers.atms import hdf5, layout
 from calnoise.readers.atms.ccsds import Bytes
 from calnoise.readers.atms.decoding import Telemetry, decode, find_atms_packets
 from calnoise.readers.identity import Identity
@@ -25,7 +17,7 @@ from calnoise.readers.identity import Identity
 FORMAT = "ATMS science RDR"
 JOINER = "atms.granules"
 
-_ORDER = "order the ATMS science RDR (RATMS files) from NOAA CLASS, or NASA's level-0 packets"
+_ORDER = "order the ATMS science RDR (RATMS files) from NOAA CLASS, or NASA's L1A or level 0"
 _DERIVED = {
     "ATMS-SDR": ("ATMS SDR", "brightness temperatures"),
     "ATMS-TDR": ("ATMS TDR", "antenna temperatures"),
@@ -34,7 +26,6 @@ _DERIVED = {
 }
 _SHORT_NAMES = {short.encode(): platform for platform, (short, _) in PLATFORMS.items()}
 _LARGEST_GRANULE = 32 << 20  # One of ATMS has about 0.1 MiB.
-_HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError)
 
 
 class Granule(NamedTuple):
@@ -45,7 +36,7 @@ class Granule(NamedTuple):
 
 
 def recognise(source: Source) -> Identity | None:
-    """Know an ATMS science RDR, and name the JPSS and NASA products that cannot be used."""
+    """Know an ATMS science RDR, and name the JPSS products that cannot be used."""
     if source.head.startswith(b"<HDF_UserBlock>"):
         listed = source.head.partition(b"</HDF_UserBlock>")[0]
         if f">{layout.COLLECTION}<".encode() in listed:
@@ -53,12 +44,10 @@ def recognise(source: Source) -> Identity | None:
     if not source.is_hdf5:
         return None
     try:
-        with _opened(source) as file:
+        with hdf5.opened(source) as file:
             if file.links.exists(b"All_Data"):
                 names = [name.decode("ascii", "replace") for name in _members(file, b"All_Data")]
                 return _identify([name.removesuffix("_All") for name in names])
-            if file.links.exists(b"antenna_temp"):
-                return _no_counts("NASA ATMS L1B", "a", "antenna temperatures")
     except InputError:  # Broken HDF5 that is not known to be an RDR is for the next reader to name.
         pass
     return None
@@ -69,7 +58,7 @@ def _identify(collections: list[str]) -> Identity:
         return Identity(FORMAT, "granule")
     for collection, (name, content) in _DERIVED.items():
         if collection in collections:
-            return _no_counts(name, "an", content)
+            return _no_counts(name, content)
     held = ", ".join(name for name in collections if name.isprintable()) or "empty"
     if "OMPS" in held and "RDR" in held:
         article, name = "an", "OMPS RDR"
@@ -79,8 +68,8 @@ def _identify(collections: list[str]) -> Identity:
     return Identity(name, "unusable", reason)
 
 
-def _no_counts(name: str, article: str, content: str) -> Identity:
-    reason = f"is {article} {name}, which holds {content} and no calibration counts; {_ORDER}"
+def _no_counts(name: str, content: str) -> Identity:
+    reason = f"is an {name}, which holds {content} and no calibration counts; {_ORDER}"
     return Identity(name, "unusable", reason)
 
 
@@ -120,7 +109,7 @@ def read_granules(source: Source, collection: str) -> tuple[list[Granule], list[
     granules, faults = [], []
     group = f"All_Data/{collection}_All".encode()
     total = 0
-    with _opened(source) as file:
+    with hdf5.opened(source) as file:
         names = [n for n in _members(file, group) if n.startswith(b"RawApplicationPackets_")]
         for name in sorted(names, key=lambda name: (len(name), name)):
             try:
@@ -138,7 +127,7 @@ def read_granules(source: Source, collection: str) -> tuple[list[Granule], list[
                     granules.append(granule)
             except InputError:
                 raise
-            except _HDF5_ERRORS:
+            except hdf5.ERRORS:
                 number = name.rpartition(b"_")[2].decode("latin-1")
                 faults.append(f"granule {ascii(number)[1:-1]} is damaged and was skipped")
     return granules, faults
@@ -163,37 +152,6 @@ def _unpack(content: Bytes) -> Granule | None:
         padded = padded[(padded >= 0) & (padded < used - 1)]
         storage[padded], storage[padded + 1] = 0x07, 0xFF
     return Granule(header, storage)
-
-
-@contextmanager
-def _opened(source: Source) -> Iterator[Any]:
-    from h5py import h5f, h5fd
-
-    content = source.seekable()
-    access = _access()
-    if isinstance(content, io.BytesIO):
-        access = access.copy()
-        access.set_fileobj_driver(h5fd.fileobj_driver, content)
-    try:
-        file = h5f.open(os.fsencode(source.path), h5f.ACC_RDONLY, access)
-        try:
-            yield file
-        finally:
-            file.close()
-    except InputError:
-        raise
-    except _HDF5_ERRORS:
-        raise source.error("is HDF5 that is cut short or damaged; fetch the file again") from None
-
-
-@cache
-def _access() -> Any:
-    from h5py import h5p
-
-    access = h5p.create(h5p.FILE_ACCESS)
-    access.set_file_locking(False, True)  # Many cluster file systems have no locks.
-    access.set_cache(0, 0, 0, 0.75)  # Each chunk is read once, so a cache would only copy it.
-    return access
 
 
 def _members(file: Any, group: bytes) -> list[bytes]:

@@ -4,28 +4,25 @@ A packet does not say where in the scan it belongs, and counting packets goes wr
 first lost one. So a position comes from the sequence count, measured from a packet that is
 flagged as a scan's start. Time and antenna angle must then bear it out. They are compared with
 the other scans and not with fixed values, which are known only roughly and can be commanded.
+Scans in which the antenna stands still, or which come as diagnostic packets, have no say in that.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
-from numpy.typing import NDArray
 
 from calnoise._medians import nan_median
-from calnoise.instruments.atms import CHANNELS, SCAN_PERIOD
+from calnoise.instruments.base import Floats
 from calnoise.readers.atms import layout
 from calnoise.readers.atms.ccsds import Integers, Packets
+from calnoise.readers.atms.views import PERIOD, VIEW_SLACK, Mask, Views, astray, merge, turn
 
-PERIOD = SCAN_PERIOD * 1e6
-"""Microseconds, as all times here."""
 REACH = 5
 """The most scans across which one start flag places packets, or confirms another."""
 
 _SLACK = layout.SAMPLE_MICROSECONDS // 2
 _BURST_SLACK = 80_000  # Under half of the pause between two views.
-_VIEW_SLACK = 10 * layout.ANGLE_COUNTS  # Views are over 20 degrees apart.
-_SLEW = 5 * layout.ANGLE_COUNTS  # Samples of one view are 1.1 degrees apart.
+_SLEW = 5.0  # Degrees. Samples of one view are 1.1 apart.
 _BURSTS = (layout.SPACE_POSITION, layout.WARM_POSITION)
+_LANDMARKS = [0, 30, 60, 90, *_BURSTS]  # Positions at which a scanning antenna points far apart.
 _RECORD = layout.PACKETS[layout.SCIENCE]
 
 
@@ -33,28 +30,17 @@ class LayoutError(Exception):
     """The packets are not arranged as the format book says; the message tells how."""
 
 
-@dataclass(frozen=True)
-class Scans:
-    """The bursts of all scans, in time order."""
+def find_scans(packets: Packets) -> tuple[Views, Integers]:
+    """Return the scans in packets of any order, repeated or not. Raises `LayoutError`.
 
-    time: Integers
-    """(scan,) IET of the first Earth view, whether its packet arrived or not."""
-    counts: NDArray[np.float32]
-    """(view, channel, scan, sample); NaN throughout a burst that is not whole and sure."""
-    unplaced: Integers
-    """IET of the science packets that belong to no scan."""
-
-
-def find_scans(packets: Packets) -> Scans:
-    """Return the bursts in packets of any order, repeated or not. Raises `LayoutError`."""
-    placed, unplaced = [], []
-    for apid in (layout.SCIENCE, layout.DIAGNOSTIC):  # Each has a sequence count of its own.
-        rows = np.flatnonzero(packets.apid == apid)
-        origin, position = _place(packets[rows], trust_lone_start=apid == layout.SCIENCE)
-        found = position < layout.PACKETS_A_SCAN
-        placed.append((rows[found], origin[found], position[found]))
-        unplaced.append(packets.time[rows[~found]])
-    rows, origin, position = (np.concatenate(column) for column in zip(*placed, strict=True))
+    The scans are in time order and have no temperatures. With them comes the IET of the science
+    packets that belong to no scan.
+    """
+    rows = np.flatnonzero(packets.apid == layout.SCIENCE)
+    origin, position = _place(packets[rows])
+    found = position < layout.PACKETS_A_SCAN
+    unplaced = packets.time[rows[~found]]
+    rows, origin, position = rows[found], origin[found], position[found]
     if not len(rows):
         raise LayoutError(_why_no_scans(packets))
 
@@ -63,7 +49,12 @@ def find_scans(packets: Packets) -> Scans:
     scan = time.searchsorted(origin, side="right") - 1
     table = np.full((len(time), layout.PACKETS_A_SCAN), -1)
     table[scan, position] = rows
-    step = _check_layout(packets, table, diagnostic=layout.SCIENCE not in packets.apid)
+    views = Views.blank(time)._replace(off_target=_standing(packets, table))
+    if views.off_target.all():
+        raise LayoutError(
+            "its antenna stands still in every scan, so it views no calibration target"
+        )
+    step = _check_layout(packets, table[~views.off_target])
 
     # Two packets that claim one place and differ: either may be the damaged one.
     rivals = np.flatnonzero((position >= _BURSTS[0]) & (table[scan, position] != rows))
@@ -71,19 +62,43 @@ def find_scans(packets: Packets) -> Scans:
     ours, theirs = (packets[r].records(np.dtype("V62")) for r in (rows[rivals], table[places]))
     table[places[0][ours != theirs], places[1][ours != theirs]] = -1
 
-    counts = np.stack(
-        [_bursts(packets, table[:, at : at + layout.SAMPLES], time, step) for at in _BURSTS]
-    )
+    for view, at in enumerate(_BURSTS):
+        _fill_bursts(views, view, packets, table[:, at : at + layout.SAMPLES], step)
     # Data are cut by the clock, so they usually end among the Earth views of a scan.
-    keep = slice(None) if (table[-1, _BURSTS[0] :] >= 0).any() else slice(-1)
-    return Scans(time[keep], counts[:, :, keep], np.concatenate(unplaced))
+    if not (table[-1, _BURSTS[0] :] >= 0).any():
+        views = views.select(slice(-1))
+    diagnostic = _diagnostic_scans(packets.time[packets.apid == layout.DIAGNOSTIC], time)
+    return merge([views, diagnostic]) if len(diagnostic.time) else views, unplaced
 
 
-def _place(packets: Packets, trust_lone_start: bool) -> tuple[Integers, Integers]:
+def _standing(packets: Packets, table: Integers) -> Mask:
+    """Return the scans in which three or more landmarks are known, and all have one angle."""
+    degrees = _degrees(packets, table[:, _LANDMARKS])
+    known = ~np.isnan(degrees)
+    first = degrees[np.arange(len(table)), known.argmax(axis=1), None]
+    moved = (np.abs(turn(degrees, first)) >= VIEW_SLACK).any(axis=1)
+    return np.asarray((known.sum(axis=1) >= 3) & ~moved)
+
+
+def _diagnostic_scans(time: Integers, ordinary: Integers) -> Views:
+    """Return an empty scan, off target, for each scan period that diagnostic packets fill.
+
+    They are sent while the antenna stares or is sampled all the way round, so even a scan of 104
+    holds no calibration views. The periods are counted on from the last ordinary scan.
+    """
+    time = np.unique(time)
+    anchor = ordinary[np.maximum(ordinary.searchsorted(time, side="right") - 1, 0)]
+    periods = np.floor((time - anchor + _SLACK) / PERIOD)
+    start, packets = np.unique(anchor + (periods * PERIOD).astype(np.int64), return_counts=True)
+    start = start[packets > layout.PACKETS_A_SCAN // 2]
+    return Views.blank(start)._replace(off_target=np.ones(len(start), bool))
+
+
+def _place(packets: Packets) -> tuple[Integers, Integers]:
     """Return each packet's scan time and position; a position past the scan's end means none."""
     origin = np.zeros(len(packets), np.int64)
     position = np.full(len(packets), layout.PACKETS_A_SCAN)
-    starts = _starts(packets, trust_lone_start)
+    starts = _starts(packets)
     if not len(starts):
         return origin, position
     before = starts.time.searchsorted(packets.time + _SLACK, side="right") - 1
@@ -103,13 +118,13 @@ def _measure(packets: Packets, starts: Packets) -> tuple[Integers, Integers]:
     return starts.time + (scans * PERIOD).astype(np.int64), position
 
 
-def _starts(packets: Packets, trust_lone_start: bool) -> Packets:
+def _starts(packets: Packets) -> Packets:
     """Return the flagged packets that lie whole scans from another, in both time and count."""
     status = packets.data[packets.offset + 16]
     starts = packets[status & (layout.START_OF_SCAN >> 8) > 0]
     starts = starts[np.lexsort((starts.sequence, starts.time))]
     starts = starts[(np.diff(starts.time, prepend=0) | np.diff(starts.sequence, prepend=0)) != 0]
-    confirmed = np.full(len(starts), trust_lone_start and len(starts) == 1)
+    confirmed = np.full(len(starts), len(starts) == 1)
     for lag in (1, 2):  # The second looks past a flag that a bit error set.
         elapsed = starts.time[lag:] - starts.time[:-lag]
         scans = np.rint(elapsed / PERIOD).astype(np.int64)
@@ -121,21 +136,19 @@ def _starts(packets: Packets, trust_lone_start: bool) -> Packets:
     return starts[confirmed]
 
 
-def _check_layout(packets: Packets, table: Integers, diagnostic: bool) -> float:
+def _check_layout(packets: Packets, table: Integers) -> float:
     """Return the time from sample to sample, if the antenna slews only before the bursts."""
-    stand_in = table.max()
     table = table[np.argsort((table < 0).sum(axis=1), kind="stable")[:64]]  # The fullest scans.
     pairs = (table[:, 1:] >= 0) & (table[:, :-1] >= 0)
-    table = np.where(table < 0, stand_in, table)
-    angle = packets[table.ravel()].records(_RECORD)["angle"].reshape(table.shape)
-    pause, turn = (
+    degrees = _degrees(packets, table)
+    pause, turned = (
         nan_median(np.where(pairs, steps, np.nan).T)
-        for steps in (np.diff(packets.time[table]), _turn(angle[:, 1:], angle[:, :-1]))
+        for steps in (np.diff(packets.time[table]), turn(degrees[:, 1:], degrees[:, :-1]))
     )
     step = float(nan_median(pause))
-    slews = (np.flatnonzero((pause > 1.5 * step) | (np.abs(turn) > _SLEW)) + 1).tolist()
-    if set(slews) - set(_BURSTS) or (diagnostic and len(slews) < len(_BURSTS)):
-        where = f"after {', '.join(map(str, slews[:6]))} packets" if slews else "nowhere"
+    slews = (np.flatnonzero((pause > 1.5 * step) | (np.abs(turned) > _SLEW)) + 1).tolist()
+    if set(slews) - set(_BURSTS):
+        where = f"after {', '.join(map(str, slews[:6]))} packets"
         raise LayoutError(
             f"its scans change view {where}, and not after {_BURSTS[0]} and {_BURSTS[1]} as the "
             "format book says, so the space and warm samples cannot be told"
@@ -143,29 +156,29 @@ def _check_layout(packets: Packets, table: Integers, diagnostic: bool) -> float:
     return step
 
 
-def _bursts(packets: Packets, table: Integers, start: Integers, step: float) -> NDArray[np.float32]:
-    """Return (channel, scan, sample) counts of the bursts whose time and angle are in order."""
-    counts = np.full((len(CHANNELS), *table.shape), np.nan, np.float32)
+def _fill_bursts(views: Views, view: int, packets: Packets, table: Integers, step: float) -> None:
+    """Enter one view's whole bursts, but not those whose time or angle is unaccountably wrong."""
     whole = np.flatnonzero((table >= 0).all(axis=1))
-    if len(whole):
-        time = packets.time[table[whole]]
-        records = packets[table[whole].ravel()].records(_RECORD).reshape(time.shape)
-        delay = time[:, 0] - start[whole]
-        radians = np.deg2rad(records["angle"][:, 0] / layout.ANGLE_COUNTS)
-        bearing = np.angle(np.exp(1j * radians).sum(), deg=True) * layout.ANGLE_COUNTS
-        angle = _turn(records["angle"], np.array(int(bearing)))
-        sure = (
-            (np.abs(np.diff(time) - step) <= step / 2).all(axis=1)
+    time = packets.time[table[whole]]
+    records = packets[table[whole].ravel()].records(_RECORD).reshape(time.shape)
+    views.erroneous[whole, view] = (records["status"] & layout.ERROR_BITS > 0).any(axis=1)
+    keep = views.erroneous[whole, view] | views.off_target[whole]  # Their flags screen them.
+    judged = ~keep
+    if judged.any():
+        delay = time[judged, 0] - views.time[whole[judged]]
+        keep[judged] = (
+            (np.abs(np.diff(time[judged]) - step) <= step / 2).all(axis=1)
             & (np.abs(delay - np.median(delay)) < _BURST_SLACK)
-            & (np.abs(angle - np.median(angle, axis=0)) < _VIEW_SLACK).all(axis=1)
+            & ~astray(records["angle"][judged] / layout.ANGLE_COUNTS)
         )
-        counts[:, whole[sure]] = records["counts"][sure].transpose(2, 0, 1)
-    return counts
+    views.counts[whole[keep], view] = records["counts"][keep].transpose(0, 2, 1)
 
 
-def _turn(angle: NDArray[np.integer], origin: NDArray[np.integer]) -> Integers:
-    """Return the shorter way from one raw angle to another, in counts."""
-    return (angle.astype(np.int64) - origin + 32768) % 65536 - 32768
+def _degrees(packets: Packets, table: Integers) -> Floats:
+    """Return the antenna's angle in each packet of a table; NaN where it has none."""
+    degrees = np.full(table.shape, np.nan)
+    degrees[table >= 0] = packets[table[table >= 0]].records(_RECORD)["angle"] / layout.ANGLE_COUNTS
+    return degrees
 
 
 def _why_no_scans(packets: Packets) -> str:
@@ -176,7 +189,7 @@ def _why_no_scans(packets: Packets) -> str:
         )
     if layout.DIAGNOSTIC in packets.apid:
         return (
-            f"was taken in diagnostic mode (APID {layout.DIAGNOSTIC}) without the usual scans of "
-            f"{layout.PACKETS_A_SCAN} packets, so the space and warm samples cannot be told"
+            f"was taken in diagnostic mode (APID {layout.DIAGNOSTIC}), in which the antenna stares "
+            "or is sampled all the way round, and holds no ordinary scan"
         )
     return f"holds no ATMS science packets (APID {layout.SCIENCE})"
