@@ -1,10 +1,12 @@
 import bz2
+import gzip
+import struct
 
 import numpy as np
 import pytest
 from support.amsua_by_hand import counts, level1b
 
-from calnoise.bursts import ScanFlag
+from calnoise.bursts import BurstFlag, ScanFlag
 from calnoise.config import Config
 from calnoise.errors import InputError
 from calnoise.readers import read_bursts
@@ -21,8 +23,14 @@ def read(tmp_path):
 
 @pytest.mark.parametrize(
     "content",
-    [level1b(), b" " * 512 + level1b(), level1b(header_records=2), bz2.compress(level1b())],
-    ids=["plain", "archive header", "two header records", "bzip2"],
+    [
+        level1b(),
+        b" " * 512 + level1b(),
+        level1b(header_records=2),
+        bz2.compress(level1b()),
+        level1b(order="<"),
+    ],
+    ids=["plain", "archive header", "two header records", "bzip2", "little-endian"],
 )
 def test_counts_times_and_loads(read, content):
     bursts = read(content)
@@ -59,3 +67,79 @@ def test_the_bad_thermometer_of_noaa_15_is_left_out(real_data):
         "thermometer 1 of load A1-1 disagrees with the others and is left out "
         "in 673 of 673 readings"
     )
+
+
+def test_a_lunar_correction_is_the_moon_flag(read):
+    content = level1b()
+    content[3 * 2560 + 2528 + 4] = 7
+    flags = read(content).burst_flags.values
+    assert np.argwhere(flags).tolist() == [[4, 2]]
+    assert flags[4, 2] == BurstFlag.MOON
+
+
+@pytest.mark.parametrize("stuck_at", [0, 1, 9_800, 10_100, 30_000, 65_535])
+def test_a_dead_thermometer_costs_only_itself(read, stuck_at):
+    """The load warms by 0.05 K a scan, so a stuck reading may be within the tolerance."""
+    content = level1b(12)
+    for scan in range(12):
+        readings = [10_000 + 35 * scan] * 5
+        struct.pack_into(">5H", content, 2560 * (scan + 1) + 1984 + 2 * 35, *readings)
+    sound = read(content).warm_temperature
+    for scan in range(12):
+        struct.pack_into(">H", content, 2560 * (scan + 1) + 1984 + 2 * 36, stuck_at)
+    bursts = read(content)
+    np.testing.assert_allclose(bursts.warm_temperature, sound, rtol=1e-12)
+    assert bursts.faults.startswith("thermometer 2 of load A1-1")
+
+
+def test_a_satellite_that_did_not_fly_then_is_not_believed(tmp_path):
+    (tmp_path / "orbit").write_bytes(level1b(spacecraft=13))  # Metop-C, in 2012.
+    with pytest.raises(InputError, match=r"Metop-C.*--platform"):
+        read_bursts(tmp_path / "orbit", Config())
+    assert read_bursts(tmp_path / "orbit", Config(platform="NOAA-18")).platform == "NOAA-18"
+    with pytest.raises(InputError, match="seems to be from NOAA-12"):
+        early = level1b(spacecraft=13).replace(struct.pack(">H", 2012), struct.pack(">H", 2001))
+        (tmp_path / "orbit").write_bytes(early)
+        read_bursts(tmp_path / "orbit", Config(platform="NOAA-12"))
+
+
+def real_records(real_data, day="D11171"):
+    content = next((real_data / "microwave").glob(f"*{day}*")).read_bytes()
+    content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    return np.frombuffer(content, np.uint8).reshape(-1, 2560).copy()
+
+
+def test_misdated_scans_are_mended(real_data, read):
+    records = real_records(real_data)
+    sound = read(records.tobytes())
+    records[1:61, 2:4] = list(struct.pack(">H", 2001))
+    bursts = read(records.tobytes())
+    np.testing.assert_array_equal(bursts.time, sound.time)
+    assert "60 of 673 scans are dated" in bursts.faults
+
+
+@pytest.mark.parametrize("day", ["D11171", "D11172"])
+def test_real_files_agree_with_noaa(real_data, read, day):
+    assert read(real_records(real_data, day).tobytes()).noaa_agreement.startswith("agrees")
+
+
+def swap_views(lines):
+    for space, warm, size in ((1924, 2076, 60), (2432, 2484, 12)):
+        first, second = slice(space, space + size), slice(warm, warm + size)
+        lines[:, first], lines[:, second] = lines[:, second].copy(), lines[:, first].copy()
+
+
+def swap_channels(lines):
+    for start in (1932, 1958, 2084, 2110):  # Channels 6 and 7 of each sample.
+        lines[:, start + 6 : start + 10] = np.roll(lines[:, start + 6 : start + 10], 2, axis=1)
+
+
+def shift_a_word(lines):
+    lines[:, 1924:2520] = lines[:, 1926:2522]
+
+
+@pytest.mark.parametrize("damage", [swap_views, swap_channels, shift_a_word])
+def test_noaa_s_calibration_catches_a_wrong_layout(real_data, read, damage):
+    records = real_records(real_data)
+    damage(records[1:])
+    assert "disagrees with NOAA's calibration" in read(records.tobytes()).faults

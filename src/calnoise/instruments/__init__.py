@@ -1,19 +1,35 @@
 """What is known of each instrument: channels, thermometers, counts to kelvin."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
 from importlib import import_module
+from typing import Any
 
 from calnoise.config import Calibration
+from calnoise.errors import InputError, SettingsError
 from calnoise.instruments.base import Instrument
+from calnoise.instruments.constants import check_name
+from calnoise.instruments.platforms import life_of, platform_name
 
 __all__ = ["Instrument", "find_instrument"]
 
-_KNOWN = {"AVHRR": ("avhrr", "Avhrr"), "ATMS": ("atms", "Atms"), "AMSU-A": ("amsua", "AmsuA")}
+_KNOWN = {
+    "AVHRR": ("avhrr", "Avhrr"),
+    "ATMS": ("atms", "Atms"),
+    "AMSU-A": ("amsua", "AmsuA"),
+    "AMSU-B": ("amsub", "AmsuB"),
+    "HIRS": ("hirs", "Hirs"),
+    "MHS": ("mhs", "Mhs"),
+}
+"""The module and the class of each instrument."""
+_WITHOUT_A_NAME = "AVHRR"
+"""The instrument of replacement constants that are keyed by platform alone."""
+_SETTING = "calibration.constants"
 
 
 def instrument_class(name: str) -> type[Instrument]:
     """Return the class of that name (``AVHRR/3`` is ``AVHRR``), or the generic one."""
-    if home := _KNOWN.get(name.upper().partition("/")[0]):
+    if home := _KNOWN.get(_family(name)):
         return getattr(import_module(f"{__name__}.{home[0]}"), home[1])
     return Instrument
 
@@ -22,4 +38,49 @@ def find_instrument(
     name: str, platform: str, channels: Sequence[str], scan_period: float, settings: Calibration
 ) -> Instrument:
     """Return the instrument of that name on one platform."""
-    return instrument_class(name)(platform, channels, scan_period, settings)
+    return instrument_class(name)(platform, channels, scan_period, own_settings(name, settings))
+
+
+def instrument_of(
+    attrs: Mapping[Any, Any], channels: Sequence[str], settings: Calibration
+) -> Instrument:
+    """Return the instrument of a burst dataset, with any constants that its attributes bring."""
+    name, platform = attrs["instrument"], attrs["platform"]
+    instrument = find_instrument(name, platform, channels, attrs["scan_period"], settings)
+    if "instrument_constants" in attrs:
+        try:
+            given = json.loads(str(attrs["instrument_constants"]))
+            instrument.check_constants("instrument_constants", {platform: given})
+        except ValueError as error:
+            reason = f"its attribute 'instrument_constants' cannot be used: {error}"
+            raise InputError(str(attrs.get("input_name", "burst dataset")), reason) from None
+        instrument.adopt_constants(given)
+    return instrument
+
+
+def own_settings(name: str, settings: Calibration) -> Calibration:
+    """Return the settings as one instrument sees them: with its own replacements, by platform."""
+    if not settings.constants:
+        return settings
+    return settings.model_copy(update={"constants": replacements(settings).get(_family(name), {})})
+
+
+def replacements(settings: Calibration) -> dict[str, dict[str, Any]]:
+    """Return the replacement constants by instrument and platform, or raise `SettingsError`."""
+    found: dict[str, dict[str, Any]] = {}
+    for key, table in settings.constants.items():
+        if _family(key) in _KNOWN:
+            name, where, by_platform = _family(key), f"{_SETTING}.{key}", table
+        else:
+            if any(life_of(platform_name(inner)) != life_of("") for inner in table):
+                check_name(_SETTING, key, _KNOWN)  # What holds platforms is meant as an instrument.
+            name, where, by_platform = _WITHOUT_A_NAME, _SETTING, {key: table}
+        instrument_class(name).check_constants(where, by_platform)
+        if twice := found.setdefault(name, {}).keys() & by_platform.keys():
+            raise SettingsError(f"{_SETTING} has two tables for the {name} of {min(twice)}")
+        found[name] |= by_platform
+    return found
+
+
+def _family(name: str) -> str:
+    return name.upper().partition("/")[0]

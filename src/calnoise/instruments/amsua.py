@@ -16,6 +16,7 @@ LOAD_CHANNELS = {
 class AmsuA(Sounder):
     """Fifteen channels, each with two space and two warm samples a scan."""
 
+    platforms = (*(f"NOAA-{number}" for number in range(15, 20)), "Metop-A", "Metop-B", "Metop-C")
     # About once an orbit NOAA-15 has a space sample that is up to 16 counts off in many channels
     # at once. That is the instrument and no bit error, so it belongs to the noise.
     spike_counts = 20.0

@@ -1,12 +1,13 @@
 """The AVHRR, from TIROS-N to Metop-C: NOAA's thermal calibration (KLM User's Guide, section 7)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from calnoise.config import Calibration
-from calnoise.instruments.avhrr_constants import built_in, constants_for
+from calnoise.instruments.avhrr_constants import built_in, check_replacements, constants_for
 from calnoise.instruments.avhrr_thermometers import Readings, mean_temperature, thermometer_readings
 from calnoise.instruments.base import Floats, Instrument
 from calnoise.instruments.platforms import platform_name
@@ -57,6 +58,10 @@ class Avhrr(Instrument):
         terms = [table.get("nonlinearity", [np.nan] * 3) for table in tables]
         self.nonlinearity = np.array(terms, np.float64).T[:, :, None]
         self.constants_source = _source(self.platform, replaced)
+
+    @classmethod
+    def check_constants(cls, where: str, by_platform: Mapping[str, Any]) -> None:
+        check_replacements(by_platform, where)
 
     def is_thermal(self) -> NDArray[np.bool_]:
         return np.isin(self._names, ("3b", "4", "5"))

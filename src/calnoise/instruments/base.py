@@ -1,6 +1,7 @@
 """What the noise analysis may ask of any instrument."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,11 +19,19 @@ class Instrument:
     platform, channels, scan_period
         As in the burst dataset.
     settings
-        The ``[calibration]`` table.
+        The ``[calibration]`` table, with this instrument's replacement constants by platform.
     """
 
+    platforms: tuple[str, ...] = ()
+    """The satellites that carry it; empty where any may."""
     block_scans: int = 300
     """The default length of a block."""
+    fewest_scans: int = 5
+    """The good scans that a block needs for its figures as measured."""
+    knot_scans: int = 100
+    """About so many scans lie between the knots of a block's fitted level."""
+    odd_samples: int = 0
+    """So many wild or missing samples of a burst are replaced, and the burst is kept."""
     count_limits: tuple[float, float] = (-np.inf, np.inf)
     """The converter's end stops."""
     temperature_limits: tuple[float, float] = (0.0, np.inf)
@@ -49,6 +58,13 @@ class Instrument:
         self.channels = tuple(channels)
         self.scan_period = scan_period
         self.settings = settings
+
+    @classmethod
+    def check_constants(cls, where: str, by_platform: Mapping[str, Any]) -> None:
+        """Raise `SettingsError` unless the replacements of the table ``where`` can be used."""
+
+    def adopt_constants(self, given: Mapping[str, Any]) -> None:
+        """Take the constants that an input brings, in the form of one platform's replacements."""
 
     def is_thermal(self) -> NDArray[np.bool_]:
         """Return, by channel, whether it views the warm target and so can have an NEDT."""

@@ -157,6 +157,9 @@ def _attributes(parts: Sequence[Part]) -> dict[str, Any]:
     attrs["faults"] = "\n".join(
         f"{own['input_name']}: {fault}" for own in every for fault in own["faults"].splitlines()
     )
+    # One instrument has one set of constants, so the first file that brings any speaks for all.
+    if brought := [own["instrument_constants"] for own in every if "instrument_constants" in own]:
+        attrs["instrument_constants"] = brought[0]
     if any(own.get("simulated") == "true" for own in every):
         attrs["simulated"] = "true"
     return attrs

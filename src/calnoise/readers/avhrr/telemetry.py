@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from calnoise.bursts import BurstFlag, ScanFlag, make_bursts
 from calnoise.config import Config
+from calnoise.instruments import own_settings
 from calnoise.instruments.avhrr import THIRD_GENERATION, Avhrr, channel_names
 from calnoise.kernels.telemetry import copy_bursts, unpack_triples
 from calnoise.readers.agreement import Agreement
@@ -141,7 +142,8 @@ def _check(scans: Scans, arrays: dict[Hashable, np.ndarray], config: Config) -> 
     """Check the thermometers, and our reading against NOAA's calibration, in a sample of scans."""
     names = arrays["channel_name"].tolist()
     thermal = [name for name in checks.THERMAL if name in names]
-    avhrr = Avhrr(scans.platform, thermal, scans.scan_period, config.calibration)
+    settings = own_settings("AVHRR", config.calibration)
+    avhrr = Avhrr(scans.platform, thermal, scans.scan_period, settings)
     usable = arrays["scan_flags"] == 0
     rows = checks.sampled_scans(usable)
     if not len(rows):

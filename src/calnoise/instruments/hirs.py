@@ -1,0 +1,129 @@
+"""The High-resolution Infrared Radiation Sounder: HIRS/3 and HIRS/4, from NOAA-15 to Metop-B.
+
+HIRS views space and its warm target once in 40 lines, so a "scan" here is one such cycle.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calnoise.config import Calibration
+from calnoise.instruments import constants, planck
+from calnoise.instruments.base import Floats, Instrument
+from calnoise.instruments.platforms import platform_name
+
+CHANNELS = tuple(str(number) for number in range(1, 21))
+THERMAL_CHANNELS = CHANNELS[:19]
+"""Channel 20 sees visible light."""
+LINE_PERIOD = 6.4
+SCAN_PERIOD = 40 * LINE_PERIOD
+"""Seconds from one calibration cycle to the next."""
+THIRD_GENERATION = ("NOAA-15", "NOAA-16", "NOAA-17")
+"""The platforms of HIRS/3, whose warm target has four thermometers. That of HIRS/4 has five."""
+BAND_RANGES = {"wavenumber": (600.0, 2800.0), "band_offset": (-5.0, 5.0), "band_slope": (0.9, 1.1)}
+LEAST_CONTRAST = 50.0
+"""Counts from the warm target up to space; the weakest channel of two real orbits has over 400."""
+
+
+class Hirs(Instrument):
+    """Twenty channels, each with 48 space and 48 warm samples a cycle.
+
+    Constants come from the settings, else from the input, else from the package. A channel that
+    has none gets results in counts.
+    """
+
+    platforms = (*THIRD_GENERATION, "NOAA-18", "NOAA-19", "Metop-A", "Metop-B")
+    # An orbit has 24 cycles. Blocks of five give the five points that a correlation needs.
+    block_scans = 5
+    # One burst has more samples than five of any other instrument.
+    fewest_scans = 1
+    # In 256 s the level moves by up to 30 times the noise, and not along a straight line.
+    steady_between_scans = False
+    knot_scans = 1
+    slow_noise = False
+    # The worst sample of a sound orbit of NOAA-19 is 10 counts off. That is the instrument's noise.
+    spike_counts = 12.0
+    odd_samples = 2
+    count_limits = (-4095.0, 4095.0)
+    temperature_limits = (230.0, 350.0)
+    # The correction takes the odd-even pickup out with the burst pattern, but Earth views keep it.
+    headline = "nedt"
+    other_nedts = ("nedt_corrected",)
+
+    def __init__(
+        self, platform: str, channels: Sequence[str], scan_period: float, settings: Calibration
+    ) -> None:
+        super().__init__(platform_name(platform), channels, scan_period, settings)
+        self.adopt_constants({})
+
+    @classmethod
+    def check_constants(cls, where: str, by_platform: Mapping[str, Any]) -> None:
+        tables = constants.platform_tables(where, by_platform, cls.platforms)
+        for platform, (name, table) in zip(by_platform, tables, strict=True):
+            thermometers = thermometer_count(platform_name(platform))
+            constants.check_table(name, table, THERMAL_CHANNELS, BAND_RANGES, thermometers)
+
+    def adopt_constants(self, given: Mapping[str, Any]) -> None:
+        built_in = constants.packaged("hirs.toml").get(self.platform, {})
+        replaced = constants.replacements_of(self.platform, self.settings.constants)
+        table = constants.overlay(built_in, given, replaced)
+        self.thermometers: list[list[float]] = table.get("thermometers", [])
+        bands = [table.get(f"channel_{name}", {}) for name in self.channels]
+        self._wavenumber, self._band_offset, self._band_slope = (
+            np.array([[band.get(key, np.nan)] for band in bands], float) for key in BAND_RANGES
+        )
+        self.constants_source = _source(self.platform, built_in, given, replaced)
+
+    def is_thermal(self) -> NDArray[np.bool_]:
+        return np.isin(self.channels, THERMAL_CHANNELS)
+
+    def least_contrast(self) -> Floats:
+        return np.where(self.is_thermal(), -LEAST_CONTRAST, np.nan)
+
+    def warm_radiance(self, temperature: Floats) -> Floats:
+        return planck.radiance(self._wavenumber, self._band_temperature(temperature))
+
+    def radiance_per_kelvin(self, temperature: Floats) -> Floats:
+        """Return dB/dT in mW m-2 sr-1 cm K-1 at scenes of that temperature, both (channel, n)."""
+        effective = self._band_temperature(temperature)
+        return self._band_slope * planck.radiance_slope(self._wavenumber, effective)
+
+    def gain(self, space: Floats, warm: Floats, temperature: Floats) -> Floats:
+        """Return counts per kelvin at the reference scene. Counts fall as radiance rises."""
+        contrast = np.where(space - warm >= LEAST_CONTRAST, space - warm, np.nan)
+        scene = np.full((len(self.channels), 1), self.settings.scene_temperature)
+        return contrast / self.warm_radiance(temperature) * self.radiance_per_kelvin(scene)
+
+    def _band_temperature(self, temperature: Floats) -> Floats:
+        possible = np.where((temperature >= 100) & (temperature <= 500), temperature, np.nan)
+        return self._band_offset + self._band_slope * possible
+
+
+def thermometer_count(platform: str) -> int:
+    """Return the number of thermometers on the warm target of a platform's HIRS."""
+    return 4 if platform in THIRD_GENERATION else 5
+
+
+def _source(
+    platform: str,
+    built_in: constants.Table,
+    given: constants.Table,
+    replaced: constants.Table,
+) -> str:
+    """Say where the constants come from."""
+    if given.keys() - {"thermometers"}:
+        source = "band constants from the level 1b header"
+    elif built_in.keys() - {"thermometers"}:
+        source = f"band constants from a level 1b header of {platform}"
+    else:
+        source = f"no HIRS band constants are known for {platform}"
+    source += "; warm target temperature from the input"
+    # The reader makes the temperature, and notes the polynomials that it used. A burst file keeps
+    # that temperature whatever the settings say later.
+    names = constants.names_in(replaced)
+    if "thermometers" in names and replaced["thermometers"] != given.get("thermometers"):
+        names.remove("thermometers")
+        source += ", not from the thermometers of the settings"
+    return f"{source}; from the settings: {', '.join(names)}" if names else source

@@ -1,0 +1,230 @@
+"""Level 1b of HIRS/3 and HIRS/4.
+
+Every 40 lines, one line views space and the next the warm target. Such a pair becomes one scan.
+"""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.polynomial.polynomial import polyval
+from numpy.typing import NDArray
+
+from calnoise._medians import nan_median
+from calnoise.bursts import BurstFlag, ScanFlag, make_bursts
+from calnoise.config import Config
+from calnoise.inputs.source import Source
+from calnoise.instruments import hirs, own_settings
+from calnoise.instruments.base import Floats
+from calnoise.instruments.sounder import load_temperature
+from calnoise.readers import agreement
+from calnoise.readers.atovs import level1b
+from calnoise.readers.atovs.level1b import flag_where
+from calnoise.readers.identity import Identity
+
+_LAYOUT = level1b.Layout(
+    instrument="HIRS",
+    data_type=5,
+    record_length=4608,
+    line_period=hirs.LINE_PERIOD,
+    platforms=hirs.Hirs.platforms,
+    header={
+        "line_count": (128, "u2"),
+        "bands": (520, "(19,3)i4"),
+        "polynomials": (1240, "(5,6)i4"),
+    },
+    line={
+        "scan_type": (18, "u2"),
+        "quality": (28, "u4"),
+        "line_quality": (32, "u4"),
+        "channel_quality": (36, "(20,)u2"),
+        "element_quality": (76, "(64,)u1"),
+        "calibration": (156, "(20,3)i4"),
+        # Elements 0 to 55 are the mirror's positions. Word 0 holds its encoder, 2 to 21 the counts.
+        "elements": (1456, "(60,24)i2"),
+    },
+)
+_WORD_ORDER = (1, 17, 2, 3, 13, 4, 18, 11, 19, 7, 8, 20, 10, 14, 6, 5, 15, 12, 16, 9)
+"""The channel in each word. It is the order of the filters on their wheels."""
+_SLOTS = np.argsort(_WORD_ORDER)
+"""Each channel's place in that order."""
+_POSITIONS = slice(8, 56)
+"""Before position 8 of a space line the mirror still slews. NOAA uses the same 48 in both views."""
+_ZERO_COUNT = 4096
+_SPACE_LINE, _WARM_LINE = 1, 3
+_SPACE_ENCODER, _WARM_ENCODER = 68, 156
+_MOST_ENCODER_ERRORS = 2  # In a burst; so many may be bit errors of the encoder's own word.
+_BAD_TIME, _MOON = 1 << 23 | 1 << 22, 1 << 9  # Of "line_quality".
+_FILL = 1 << 6 | 1 << 5  # Of "element_quality".
+_READINGS = 5  # Of each thermometer on a line.
+_POLYNOMIAL_SCALES = np.array([1e6, 1e9, 1e14, 1e17, 1e21, 1e25])
+_CALIBRATION_SCALES = np.array([1e12, 1e9, 1e6])
+_TOLERANCE = 1.0  # Per cent of the warm radiance. Two real orbits agree to 0.06.
+
+_HIRS_2_NAME = re.compile(r"HIR[XS]\.(TN|N[A-J])\.D\d{5}")
+_HIRS_2_REFUSAL = (
+    "is level 1b of HIRS/2 (TIROS-N to NOAA-14), which has another layout; "
+    "calnoise reads HIRS/3 and HIRS/4 (NOAA-15 on, and Metop)"
+)
+
+
+def recognise(source: Source) -> Identity | None:
+    """Know the file by its header, and refuse the older format by name."""
+    if identity := level1b.recognise(source, _LAYOUT):
+        return identity
+    if _is_hirs_2(source.head):
+        return Identity("NOAA level 1b HIRS/2", "unusable", _HIRS_2_REFUSAL)
+    return None
+
+
+def read(source: Source, config: Config) -> xr.Dataset:
+    """Return a scan for each complete calibration cycle, at the time of its space line."""
+    file = level1b.read(source, config, _LAYOUT)
+    first = _cycles(file)
+    if not len(first):
+        raise source.error(
+            f"is HIRS level 1b whose {len(file.lines)} lines hold no calibration cycle: a space "
+            "line with the warm line that follows it"
+        )
+    space_lines, warm_lines = file.lines[first], file.lines[first + 1]
+    instrument, constants = _instrument(file, config)
+    kelvin, notes = load_temperature(
+        _thermometers(warm_lines, instrument.thermometers),
+        config.calibration.thermometer_tolerance,
+        "1",
+        steady=False,
+    )
+    file.faults.extend(notes)
+    line_quality = space_lines["line_quality"] | warm_lines["line_quality"]
+    scan_flags = file.flags[first] | file.flags[first + 1]
+    space, warm = _counts(space_lines), _counts(warm_lines)
+    burst_flags = (
+        flag_where(np.isnan(space).all(-1), BurstFlag.SPACE_INCOMPLETE)
+        | flag_where(np.isnan(warm).all(-1), BurstFlag.WARM_INCOMPLETE)
+        | flag_where(_mirror_elsewhere(space_lines, _SPACE_ENCODER), BurstFlag.SPACE_DO_NOT_USE)
+        | flag_where(_mirror_elsewhere(warm_lines, _WARM_ENCODER), BurstFlag.WARM_DO_NOT_USE)
+        | flag_where(line_quality & _MOON, BurstFlag.MOON)
+    )
+    # The sources disagree on the order and the meaning of HIRS/3's channel flags.
+    if file.platform not in hirs.THIRD_GENERATION:
+        words = space_lines["channel_quality"] | warm_lines["channel_quality"]
+        burst_flags |= level1b.channel_flags(words[:, _SLOTS].T)
+
+    bursts = make_bursts(
+        space,
+        warm,
+        file.time[first],
+        hirs.CHANNELS,
+        platform=file.platform,
+        instrument=_LAYOUT.instrument,
+        scan_period=hirs.SCAN_PERIOD,
+        warm_temperature=np.tile(kelvin, (len(hirs.CHANNELS), 1)),
+        scan_flags=scan_flags | flag_where(line_quality & _BAD_TIME, ScanFlag.BAD_TIME),
+        burst_flags=burst_flags,
+        attrs={"instrument_constants": json.dumps(constants)},
+    )
+    return file.describe(bursts, _compare_with_noaa(bursts, warm_lines, instrument))
+
+
+def _is_hirs_2(head: bytes) -> bool:
+    """Look for a data set name in the archive header or the header, or else at the data type.
+
+    That header opens with a spacecraft from 1 to 8, the data type in the upper four bits, and a
+    date of seven bits of year and nine of day.
+    """
+    if b"\0" not in head:  # A list of such names is text.
+        return False
+    if any(_HIRS_2_NAME.search(head[:640].decode(code)) for code in ("latin-1", "cp500")):
+        return True
+    for offset in (0, 122):
+        spacecraft, kind, *date = head[offset : offset + 4].ljust(4, b"\0")
+        year, day = divmod(int.from_bytes(date), 512)
+        dated = (78 <= year <= 99 or year <= 7) and 1 <= day <= 366
+        ms = int.from_bytes(head[offset + 4 : offset + 8]) % (1 << 27)
+        same_day = head[offset + 2 : offset + 4] == head[offset + 10 : offset + 12]
+        if 1 <= spacecraft <= 8 and kind >> 4 == 5 and dated and same_day and ms < 86_400_000:
+            return True
+    return False
+
+
+def _cycles(file: level1b.Level1b) -> NDArray[np.intp]:
+    """Return each space line that its own warm line follows, one line period later."""
+    kinds = file.lines["scan_type"]
+    periods = np.diff(file.time) / np.timedelta64(1, "s") / hirs.LINE_PERIOD
+    # A pair without a sound time is kept, so that it is counted among the bad times.
+    untimed = (file.flags[:-1] | file.flags[1:]) & ScanFlag.BAD_TIME.value > 0
+    adjacent = untimed | (np.abs(periods - 1) < 0.5)
+    return np.flatnonzero((kinds[:-1] == _SPACE_LINE) & (kinds[1:] == _WARM_LINE) & adjacent)
+
+
+def _counts(lines: NDArray[np.void]) -> NDArray[np.float32]:
+    """Return (channel, scan, sample), signed. Fill, and words of over 13 bits, are NaN."""
+    words = lines["elements"][:, _POSITIONS, 2 + _SLOTS].transpose(2, 0, 1)
+    measured = (words > 0) & (words < 2 * _ZERO_COUNT)
+    measured &= lines["element_quality"][:, _POSITIONS] & _FILL == 0
+    return np.where(measured, words - np.float32(_ZERO_COUNT), np.nan).astype(np.float32, order="C")
+
+
+def _mirror_elsewhere(lines: NDArray[np.void], target: int) -> NDArray[np.bool_]:
+    """Say for each line whether the encoder puts the mirror off its target.
+
+    The flags for a misplaced mirror cannot serve: Metop's HIRS always sets them. If the encoder
+    never reads the value that is known from NOAA-15 and -19, the counts must speak for themselves.
+    """
+    encoder = lines["elements"][:, _POSITIONS, 0] >> 8 & 0xFF
+    elsewhere = (encoder != target).sum(1) > _MOST_ENCODER_ERRORS
+    return np.asarray(elsewhere & ~elsewhere.all())
+
+
+def _instrument(file: level1b.Level1b, config: Config) -> tuple[hirs.Hirs, dict[str, Any]]:
+    """Return the instrument, and the constants that go with the bursts wherever they are stored."""
+    bands = file.header["bands"] / 1e6
+    bands[12:, 0] *= 10  # Wavenumbers over 2147 cm-1 would not fit, so they have a digit less.
+    low, high = np.transpose(list(hirs.BAND_RANGES.values()))
+    constants: dict[str, Any] = {
+        f"channel_{name}": dict(zip(hirs.BAND_RANGES, band.tolist(), strict=True))
+        for name, band in zip(hirs.THERMAL_CHANNELS, bands, strict=True)
+        if ((low <= band) & (band <= high)).all()
+    }
+    if file.platform not in hirs.THIRD_GENERATION:
+        constants["thermometers"] = (file.header["polynomials"] / _POLYNOMIAL_SCALES).tolist()
+    settings = own_settings(_LAYOUT.instrument, config.calibration)
+    instrument = hirs.Hirs(file.platform, hirs.CHANNELS, hirs.SCAN_PERIOD, settings)
+    instrument.adopt_constants(constants)
+    return instrument, constants | {"thermometers": instrument.thermometers}
+
+
+def _thermometers(lines: NDArray[np.void], polynomials: list[list[float]]) -> Floats:
+    """Return (scan, thermometer) in K, from the median of each thermometer's five readings.
+
+    Four thermometers fill element 58, and the fifth is in element 59. Unlike the counts of the
+    channels, these words are signed as they stand.
+    """
+    elements = lines["elements"]
+    words = np.hstack([elements[:, 58, 2:22], elements[:, 59, 12:17]])
+    words = words.reshape(len(lines), -1, _READINGS)
+    # A line of fill would read as the polynomials' first terms, which agree with each other.
+    counts = nan_median(np.where(words.any(axis=(1, 2), keepdims=True), words, np.nan))
+    return np.stack([polyval(counts[:, at], terms) for at, terms in enumerate(polynomials)], 1)
+
+
+def _compare_with_noaa(
+    bursts: xr.Dataset, warm_lines: NDArray[np.void], instrument: hirs.Hirs
+) -> agreement.Agreement:
+    """Put both views through the calibration of the warm line; a space line may have none."""
+    terms = warm_lines["calibration"][:, _SLOTS] / _CALIBRATION_SCALES
+    a2, a1, a0 = terms.T
+    space, warm = (
+        nan_median(bursts[name].values.astype(float)) for name in ("space_counts", "warm_counts")
+    )
+    judged = terms.any(-1).T & (np.abs(warm - space) >= hirs.LEAST_CONTRAST)
+    judged &= bursts.scan_flags.values == 0
+    ours = np.where(judged, instrument.warm_radiance(bursts.warm_temperature.values), np.nan)
+    space_share, warm_share = (100 * (a0 + (a1 + a2 * c) * c) / ours for c in (space, warm))
+    limits = -_TOLERANCE, _TOLERANCE
+    return agreement.judge(
+        agreement.Check("warm target", "%", hirs.CHANNELS, warm_share - 100, *limits),
+        agreement.Check("space", "%", hirs.CHANNELS, space_share, *limits),
+    )
