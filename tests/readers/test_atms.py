@@ -3,13 +3,15 @@
 import gzip
 from datetime import datetime
 
+import h5py
 import numpy as np
 import pytest
 from support import atms_by_hand as hand
 
-from calnoise.bursts import BurstFlag
+from calnoise.bursts import BurstFlag, ScanFlag
 from calnoise.config import Config
 from calnoise.errors import InputError
+from calnoise.product import characterise
 from calnoise.readers import identify, read_bursts
 
 NAME = "P1570515ATMSSCIENCEAAT19064235940001.PDS"
@@ -177,19 +179,61 @@ def test_no_start_flags(read):
         read(hand.science(range(4), flagged=None))
 
 
-def test_diagnostic_scans_of_104_packets_are_read(read):
-    diagnostic = hand.science(range(3, 6), apid=536, sequence=5000)
-    assert_bursts(read(diagnostic), range(3, 6))
-    assert_bursts(read(hand.science(range(3)) | diagnostic), range(6))
+STARE = {"slots": range(104), "degrees": [123.0] * 104}
+TEST_MODES = {
+    "staring": STARE | {"apid": 536, "sequence": 5000},
+    "staring without start flags": STARE | {"apid": 536, "flagged": None},
+    "staring in the science packets": STARE,
+    "sampling all round": {"slots": range(148), "degrees": np.linspace(0, 360, 148), "apid": 536},
+    "diagnostic packets that look ordinary": {"apid": 536},
+}
 
 
-def test_diagnostic_scans_of_148_packets_are_not(read):
-    sweep = {"slots": range(148), "degrees": np.linspace(0, 360, 148), "apid": 536}
-    with pytest.raises(InputError, match="diagnostic mode"):
-        read(hand.science(range(4), **sweep))
-    bursts = read(hand.science(range(4)) | hand.science(range(4, 7), **sweep))
-    assert_bursts(bursts, range(4))
-    assert "444 science packets fit into no scan" in bursts.faults
+@pytest.mark.parametrize("mode", TEST_MODES)
+@pytest.mark.parametrize("odd", [range(22), range(9, 31), range(18, 40)], ids=str)
+def test_ordinary_scans_are_kept_among_more_that_are_not(read, mode, odd):
+    ordinary = [scan for scan in range(40) if scan not in odd]
+    bursts = read(hand.telemetry(ordinary) | hand.science(odd, **TEST_MODES[mode]))
+    assert_bursts(bursts.isel(scan=ordinary), ordinary)
+    assert np.flatnonzero(bursts.scan_flags == ScanFlag.OFF_TARGET).tolist() == list(odd)
+    assert "22 of 40 scans are of a staring or test mode" in bursts.faults
+
+
+@pytest.mark.parametrize("mode", TEST_MODES)
+def test_a_file_without_an_ordinary_scan_is_refused(read, mode):
+    with pytest.raises(InputError, match=r"diagnostic mode|stands still"):
+        read(hand.science(range(4), **TEST_MODES[mode]))
+
+
+def test_staring_scans_are_screened_under_their_own_cause(read):
+    noise = np.random.default_rng(0).normal(0, 10, (2, 22, 180, 4))
+    counts = np.rint(noise + np.reshape([12_000, 20_000], (2, 1, 1, 1))).astype(int)
+    normal = hand.telemetry(range(180)) | hand.science(range(180), bursts=counts)
+    staring = hand.science(range(180, 400), **TEST_MODES["staring"])
+    product = characterise(read(normal | staring), block_scans=400)
+    screened = product.screened_bursts.sum("time")
+    assert (screened.sel(cause="off_target") == 220).all() and screened.sum("cause").max() < 223
+    assert float(product.allan_deviation.mean()) == pytest.approx(10, rel=0.02)
+
+
+@pytest.mark.parametrize("bit", [0x01, 0x02, 0x04, 0x08, 0x10, 0x20])
+def test_error_bits_cost_the_burst_that_has_them(read, bit):
+    packets = hand.telemetry(range(5))
+    for key, mask in {(1, 97): bit, (2, 103): bit, (3, 50): bit, (4, 96): 0x40}.items():
+        packets[key] = flip(packets[key], 16, mask)
+    bursts = read(packets)
+    expected = [0, BurstFlag.SPACE_DO_NOT_USE, BurstFlag.WARM_DO_NOT_USE, 0, 0]
+    assert (bursts.burst_flags.values == expected).all()
+    assert "1 of 5 warm bursts are marked as erroneous" in bursts.faults
+
+
+def test_a_sound_rdr_that_this_process_holds_open_is_read(tmp_path):
+    granule = hand.granule(list(hand.telemetry(range(3)).values()))
+    path = hand.write_granules(tmp_path / "held.h5", [granule])
+    for mode in ("r", "r+"):
+        with h5py.File(path, mode) as held:
+            assert_bursts(read_bursts(path, Config()), range(3))
+            assert list(held) == ["All_Data"]
 
 
 def test_a_leap_second_inside_a_warm_burst(read):

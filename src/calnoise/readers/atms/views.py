@@ -143,7 +143,7 @@ def to_bursts(
         instrument="ATMS",
         scan_period=SCAN_PERIOD,
         warm_temperature=None if np.isnan(temperature).all() else temperature,
-        scan_flags=(views.off_target * ScanFlag(4)).astype(np.uint8),
+        scan_flags=(views.off_target * ScanFlag.OFF_TARGET).astype(np.uint8),
         burst_flags=np.ascontiguousarray(flags.T, np.uint8),
         attrs={"faults": "\n".join(found + faults)},
     )
