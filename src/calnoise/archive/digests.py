@@ -25,6 +25,7 @@ from calnoise.noise.mission.overlaps import Coverage, coverage
 from calnoise.product.mission import NOT_WHOLE, read_orbit_product, shared_attributes
 from calnoise.product.pooled import pool_record
 from calnoise.product.record import Record, as_stored, stack_records
+from calnoise.product.variables import COORDINATES
 
 CORRELATED = (
     "scan_count",
@@ -42,6 +43,8 @@ class Head(NamedTuple):
     attrs: str
     """Those that products may have in common, as JSON."""
     coverage: Coverage
+    faulty: bool
+    """Whether the reader found faults in its input."""
 
 
 class Member(NamedTuple):
@@ -55,9 +58,10 @@ class Member(NamedTuple):
 
 def save_copy(folder: Path, name: str, stamp: layout.Stamp, record: Record) -> None:
     """Keep a product that is in memory until the next summary."""
-    attrs = shared_attributes(record.attrs) | {"input_name": record.attrs["input_name"]}
-    facts = json.dumps([stamp, attrs]).encode()
-    _save(_path(folder, "copies", name), values=_packed(record.values), facts=facts)
+    attrs = {key: np.asarray(value).tolist() for key, value in record.attrs.items()}
+    head = {key: record.values[key] for key in ("time_bounds", "scan_count")}
+    tables = {"values": _packed(record.values), "head": _packed(head)}
+    _save(_path(folder, "copies", name), facts=json.dumps([stamp, attrs]).encode(), **tables)
 
 
 def remove_copies(folder: Path, names: Collection[str]) -> None:
@@ -70,22 +74,22 @@ def remove_copies(folder: Path, names: Collection[str]) -> None:
 def read_head(folder: Path, product: tuple[str, layout.Stamp]) -> Head | str:
     """Return the head of a product, or the reason why it cannot be used."""
     try:
-        record = _record(folder, *product)
-        values, attrs = record.values, shared_attributes(record.attrs)
-        covered = coverage(values["time_bounds"], values["scan_count"], attrs["scan_period"])
+        record = _record(folder, *product, "head")
+        covered = coverage(record.values, record.attrs)
     except InputError as error:
         return error.reason
     except (ValueError, TypeError):
         return NOT_WHOLE
-    return Head(product[1], json.dumps(attrs), covered)
+    attrs = json.dumps(shared_attributes(record.attrs))
+    return Head(product[1], attrs, covered, bool(record.attrs.get("faults")))
 
 
 def save_heads(folder: Path, heads: dict[str, Head]) -> None:
     """Keep the heads of all products, in one file."""
     kinds: dict[str, int] = {}
     facts = [
-        (*head.stamp, kinds.setdefault(head.attrs, len(kinds)), len(head.coverage.bursts))
-        for head in heads.values()
+        (*stamp, kinds.setdefault(attrs, len(kinds)), faulty, covered.doubted, len(covered.bursts))
+        for stamp, attrs, covered, faulty in heads.values()
     ]
     blocks = [np.column_stack(head.coverage[:2]) for head in heads.values()]
     texts = json.dumps([list(heads), list(kinds)]).encode()
@@ -99,10 +103,12 @@ def load_heads(folder: Path) -> dict[str, Head]:
     (names, kinds), facts, blocks = json.loads(kept[0].item()), kept[1], kept[2]
     periods = [json.loads(attrs)["scan_period"] for attrs in kinds]
     parts = np.split(blocks, facts[:-1, -1].cumsum())
-    return {
-        name: Head(stamp, kinds[kind], Coverage(own[:, :2], own[:, 2], periods[kind]))
-        for name, (*stamp, kind, _), own in zip(names, facts.tolist(), parts, strict=True)
-    }
+    heads = {}
+    for name, fact, own in zip(names, facts, parts, strict=True):
+        *stamp, kind, faulty, doubted, _ = fact.tolist()
+        covered = Coverage(own[:, :2], own[:, 2], periods[kind], bool(doubted))
+        heads[name] = Head(stamp, kinds[kind], covered, bool(faulty))
+    return heads
 
 
 def digest_path(folder: Path, members: Sequence[Member]) -> Path:
@@ -151,12 +157,15 @@ def remove_digests(folder: Path, but: Collection[Path]) -> None:
             path.unlink()
 
 
-def _record(folder: Path, name: str, stamp: layout.Stamp) -> Record:
-    if kept := _load(_path(folder, "copies", name), "values", "facts"):
+def _record(folder: Path, name: str, stamp: layout.Stamp, table: str = "values") -> Record:
+    """Return all ``values`` of a product, or at least those for its ``head``."""
+    if kept := _load(_path(folder, "copies", name), table, "facts"):
         copied, attrs = json.loads(kept[1].item())
         if copied == stamp:
             return Record(_unpacked(kept[0]), attrs)
-    return read_orbit_product(folder / name)
+    return read_orbit_product(
+        folder / name, COORDINATES.keys() | {"scan_count"} if table == "head" else None
+    )
 
 
 def _packed(values: dict[str, np.ndarray]) -> np.ndarray:

@@ -5,13 +5,29 @@ from typing import Any
 import numpy as np
 
 from calnoise.archive.layout import printable
+from calnoise.noise.declaration import RADIANCE, Values
 from calnoise.noise.flags import Quality
 from calnoise.noise.statistics.nedt import IN_KELVIN
 from calnoise.product.mission import mission_of
-from calnoise.product.pooled import pool_record
 from calnoise.product.record import Record
 
-_REMARKS = {Quality.DEAD: "dead", Quality.CLIPPED: "clipped", Quality.CONSTANT: "constant"}
+_MEANINGS = {
+    "pixel_nedt": "is the noise in one Earth pixel",
+    "nedt_corrected": "is the instrument's own noise, without rounding",
+    "scan_nedt": "is the noise from scan to scan",
+    "nedt": "is the noise as measured within bursts",
+}
+# These say why a figure is missing, which the table shows by itself. All other bits are doubts.
+_NO_DOUBT = (
+    Quality.TOO_FEW_SCANS
+    | Quality.NOT_MEASURED
+    | Quality.UNRESOLVED
+    | Quality.COUNTS_ONLY
+    | Quality.NO_GAIN
+    | Quality.NOT_ROUNDED
+    | Quality.NO_ADJACENT_SCANS
+    | Quality.HEAVILY_SCREENED
+)
 
 
 def noise_in_counts(name: str) -> str:
@@ -19,33 +35,57 @@ def noise_in_counts(name: str) -> str:
     return IN_KELVIN.get(name, name)
 
 
-def headline_table(summary: Record) -> dict[str, Any]:
-    """Return a title, column names and rows of text: the warm view, pooled over all orbits.
+def headline_table(pooled: Record, orbits: int, faulty: int) -> dict[str, Any]:
+    """Return a title, column names, rows and notes as text, for a mission's pooled warm view.
 
     A channel without an NEDT shows its noise in counts, of the space view if it has no other.
+    ``faulty`` is the number of orbit files in which the reader found a fault.
     """
-    pooled = pool_record(summary).values
-    names = list(dict.fromkeys([summary.attrs["headline"], "nedt"]))
-    rows = []
-    for index, channel in enumerate(pooled["channel_name"].tolist()):
-        view = int(pooled["scan_count"][index, 1, 0] > 0)
-        at = (index, view, 0)
-        if not pooled["scan_count"][at]:
-            continue
-        kelvin = np.isfinite(pooled["gain"][index, 0])
-        own = {name: pooled[name if kelvin else IN_KELVIN[name]][at] for name in IN_KELVIN}
-        cells = [_number(own[name]) for name in names]
-        if names[0] == "nedt_corrected" and cells[0] == "-" and own["nedt_upper_bound"] > 0:
-            cells[0] = f"<{_number(own['nedt_upper_bound'])}"
-        remarks = [word for flag, word in _REMARKS.items() if pooled["quality_flag"][at] & flag]
-        unit = "K" if kelvin else "counts"
-        rows.append([printable(channel), ("space", "warm")[view], *cells, unit, ", ".join(remarks)])
+    values, headline = pooled.values, pooled.attrs["headline"]
+    beside = "nedn" if headline == "nedt" else "nedt"
+    names = [name for name in (headline, beside, "pixel_nedt") if name in values]
+    seen = values["scan_count"][..., 0] + values["screened_count"][..., 0].sum(-1) > 0
+    rows = [_row(values, channel, names) for channel in np.flatnonzero(seen.any(1)).tolist()]
 
-    orbits = len(summary.values["time"])
-    days = dict.fromkeys(np.datetime_as_string(pooled["time_bounds"][0], "D").tolist())
-    title = f"{mission_of(summary.attrs)}: {orbits} orbit{'s' * (orbits > 1)}, {' to '.join(days)}"
+    meanings = [f"{name} {words}" for name, words in _MEANINGS.items() if name in names]
+    notes = ["; ".join(meanings) + "."]
+    if "nedn" in names:
+        notes.append(f"nedn is pixel_nedt as a radiance, in {RADIANCE}.")
+    if faulty:
+        notes.append(f"Faults were found in {faulty} of the orbit files; files.csv names them.")
+    days = dict.fromkeys(np.datetime_as_string(values["time_bounds"][0], "D").tolist())
+    title = f"{mission_of(pooled.attrs)}: {orbits} orbit{'s' * (orbits > 1)}, {' to '.join(days)}"
     columns = ["channel", "view", *names, "unit", ""]
-    return {"title": printable(title), "columns": columns, "rows": rows}
+    return {"title": printable(title), "columns": columns, "rows": rows, "notes": notes}
+
+
+def _row(values: Values, channel: int, names: list[str]) -> list[str]:
+    scans = values["scan_count"][channel, :, 0]
+    view = int(scans[1] > 0 or (not scans[0] and values["screened_count"][channel, 1].any()))
+    kelvin = np.isfinite(values["gain"][channel, 0])
+
+    def figure(name: str) -> float:
+        return float(values[name if kelvin else noise_in_counts(name)][channel, view, 0])
+
+    cells = [_number(figure(name)) for name in names]
+    if names[0] == "nedt_corrected" and cells[0] == "-" and figure("nedt_upper_bound") > 0:
+        cells[0] = f"<{_number(figure('nedt_upper_bound'))}"
+    name, unit = printable(str(values["channel_name"][channel])), "K" if kelvin else "counts"
+    return [name, ("space", "warm")[view], *cells, unit, ", ".join(_marks(values, channel))]
+
+
+def _marks(values: Values, channel: int) -> list[str]:
+    """Return what was doubted or screened in either view, since the gain needs both."""
+    flags = np.bitwise_or.reduce(values["quality_flag"][channel], None)
+    marks = [str(flag.name).lower() for flag in Quality if flags & flag & ~_NO_DOUBT]
+    screened = values["screened_count"][channel, ..., 0]
+    if screened.any():
+        lost = screened.sum(-1, float)
+        percent = 100 * (lost / np.maximum(lost + values["scan_count"][channel, :, 0], 1)).max()
+        order = np.argsort(-screened.sum(0), kind="stable")
+        causes = " and ".join(values["cause_name"][order[screened.any(0)[order]]])
+        marks.append(f"{'<0.1' if percent < 0.1 else f'{percent:.1f}'} % screened as {causes}")
+    return [printable(mark) for mark in marks]
 
 
 def _number(value: float) -> str:

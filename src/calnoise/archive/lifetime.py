@@ -1,11 +1,13 @@
 """The summary of a mission: one time step an orbit file, each stretch of time counted once."""
 
 import json
+import sys
 from collections import defaultdict
 from collections.abc import Collection
 from functools import partial
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +19,15 @@ from calnoise.archive.runner import Runner
 from calnoise.noise.mission.overlaps import share_out
 from calnoise.noise.mission.steps import find_steps
 from calnoise.noise.orbit.correlation import radiance_correlations
-from calnoise.product.files import write_record
 from calnoise.product.mission import Mission, joint_attributes, mission_of
+from calnoise.product.parts import (
+    NO_STEPS,
+    pool_parts,
+    pooled_names,
+    read_parts,
+    take_steps,
+    write_in_parts,
+)
 from calnoise.product.record import Record, as_stored, stack_records
 from calnoise.product.summary_variables import MISSION_NAMES
 
@@ -40,7 +49,7 @@ def write_summaries(
     small = len(new) <= _WITHOUT_CLUSTER
     for (name, _), head in runner.map(partial(digests.read_head, folder), [*new.items()], small):
         if isinstance(head, Head):
-            heads[name] = head
+            heads[name] = head._replace(attrs=sys.intern(head.attrs))  # One copy, not thousands.
         else:
             overview.unusable[name] = head or _DEADLY
     missions: dict[Mission, dict[str, Head]] = defaultdict(dict)
@@ -50,11 +59,13 @@ def write_summaries(
     used = []
     for mission, own in sorted(missions.items()):
         if groups := _digested(folder, own, runner, overview):
-            summary = _summarise(folder, groups, own, overview)
             name = _file_name(mission, missions, overview)
-            write_record(summary, folder / name)
+            counted = [own[member.name] for group in groups for member in group]
+            _write(folder / name, groups, _attributes(counted, overview))
             overview.stamps[name] = layout.stamp(folder / name)
-            overview.tables[name] = headline_table(summary)
+            pooled = pool_parts(read_parts(folder / name, pooled_names()))
+            faulty = sum(head.faulty for head in counted)
+            overview.tables[name] = headline_table(pooled, len(counted), faulty)
             used += [digests.digest_path(folder, group) for group in groups]
     if heads:
         digests.save_heads(folder, heads)
@@ -105,11 +116,8 @@ def _count_once(heads: dict[str, Head]) -> tuple[list[Group], dict[str, str]]:
     return groups, duplicates
 
 
-def _summarise(
-    folder: Path, groups: list[Group], heads: dict[str, Head], overview: Overview
-) -> Record:
-    members = [member for group in groups for member in group]
-    kinds = dict.fromkeys(heads[member.name].attrs for member in members)
+def _attributes(heads: list[Head], overview: Overview) -> dict[str, Any]:
+    kinds = dict.fromkeys(head.attrs for head in heads)
     attrs, differing = joint_attributes(map(json.loads, kinds), "summary")
     mission = mission_of(attrs)
     attrs["title"] = f"Radiometer noise of {mission}, orbit by orbit"
@@ -117,16 +125,29 @@ def _summarise(
         overview.warnings.append(
             f"the products of {mission} were made with different settings ({', '.join(differing)})"
         )
-    values, blocks = (
-        stack_records([digests.load_digest(folder, group, table) for group in groups]).values
-        for table in ("rows", "blocks")
+    return attrs
+
+
+def _write(path: Path, groups: list[Group], attrs: dict[str, Any]) -> None:
+    """Write a summary. Only the few series in which steps are sought are ever held whole."""
+    folder, headline = path.parent, attrs["headline"]
+    wanted = ("time", "time_bounds", "channel_name", "gain", headline, noise_in_counts(headline))
+    frames: list[Record] = []
+    series = []
+    for group in groups:
+        rows = digests.load_digest(folder, group, "rows")
+        frames = [stack_records([*frames, take_steps(rows, NO_STEPS)])]
+        series.append(Record({name: rows.values[name] for name in wanted}, {}))
+    # The frame has no time step, but room for the channels and axes of all orbits.
+    frame = frames[0]
+    whole = stack_records([frame, *series]).values
+    del series
+    whole["time"] = _strictly_rising(whole["time"])
+    found = _steps(whole, headline) | _mission_correlation(folder, groups, frame, whole["gain"])
+    padded = (
+        stack_records([frame, digests.load_digest(folder, group, "rows")]) for group in groups
     )
-    values["time"] = _strictly_rising(values["time"])
-    lengths = [member.weights.count(1) for member in members]
-    found = _steps(values, attrs["headline"]) | _mission_correlation(
-        blocks, lengths, values["gain"]
-    )
-    return Record(values | as_stored(found), attrs)
+    write_in_parts(Record(frame.values | whole | as_stored(found), attrs), padded, path)
 
 
 def _strictly_rising(time: np.ndarray) -> np.ndarray:
@@ -144,11 +165,25 @@ def _steps(values: dict[str, np.ndarray], headline: str) -> dict[str, np.ndarray
 
 
 def _mission_correlation(
-    blocks: dict[str, np.ndarray], lengths: list[int], gain: np.ndarray
+    folder: Path, groups: list[Group], frame: Record, gain: np.ndarray
 ) -> dict[str, np.ndarray]:
+    """Correlate over the blocks of all orbits, one channel at a time."""
+    lengths = [member.weights.count(1) for group in groups for member in group]
     orbit = np.arange(len(lengths)).repeat(lengths)
-    found = radiance_correlations(blocks, np.isfinite(gain).any(-1), orbit)
-    return {MISSION_NAMES[name]: found[name] for name in MISSION_NAMES}
+    empty = Record({name: frame.values[name] for name in ("channel_name", *digests.CORRELATED)}, {})
+    found = []
+    for channel, thermal in enumerate(np.isfinite(gain).any(-1)):
+        pieces = defaultdict(list)
+        for group in groups:
+            padded = stack_records([empty, digests.load_digest(folder, group, "blocks")]).values
+            for name in digests.CORRELATED:
+                pieces[name].append(padded[name][[channel]])
+        blocks = {name: np.concatenate(pieces.pop(name), -1) for name in digests.CORRELATED}
+        found.append(radiance_correlations(blocks, np.array([thermal]), orbit))
+    return {
+        mission_name: np.concatenate([own[name] for own in found])
+        for name, mission_name in MISSION_NAMES.items()
+    }
 
 
 def _file_name(mission: Mission, missions: Collection[Mission], overview: Overview) -> str:

@@ -30,15 +30,18 @@ def opened(file: str | os.PathLike[str] | bytes, mode: Any = "r", **options: Any
         yield dataset
 
 
-def read_stored(file: Any, names: Collection[str] | None = None) -> xr.Dataset:
-    """Return the variables of an open file, or those that are named, as they are stored."""
+def read_stored(
+    file: Any, names: Collection[str] | None = None, steps: slice = slice(None)
+) -> xr.Dataset:
+    """Return an open file's variables as they are stored: all, or some ``steps`` of some."""
     file.set_auto_maskandscale(False)
     file.set_auto_chartostring(False)
-    variables = {
-        name: xr.Variable(variable.dimensions, np.asarray(variable[...]), variable.__dict__)
-        for name, variable in file.variables.items()
-        if names is None or name in names
-    }
+    variables = {}
+    for name, variable in file.variables.items():
+        if names is None or name in names:
+            index = [steps if dim == "time" else slice(None) for dim in variable.dimensions]
+            values = np.asarray(variable[tuple(index) or ...])
+            variables[name] = xr.Variable(variable.dimensions, values, variable.__dict__)
     return xr.Dataset(variables, attrs=file.__dict__)
 
 

@@ -1,5 +1,11 @@
-"""How a product's variables are stored in a NetCDF-4 file."""
+"""How a product's variables are stored in a NetCDF-4 file.
 
+Nearly all the time goes to the NetCDF library's definition of the variables, whatever their size.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +29,18 @@ _COMPRESS_FROM = 1 << 18  # Bytes; below that, compression costs more time than 
 
 def store(variables: Labelled, attrs: dict[Any, Any], path: Path) -> None:
     """Write a file, whole or not at all."""
+    with storing(variables, attrs, path):
+        pass
+
+
+@contextmanager
+def storing(
+    variables: Labelled, attrs: dict[Any, Any], path: Path, chunk_steps: int | None = None
+) -> Iterator[Path]:
+    """Do what `store` does, but first yield the unfinished file, for `append`.
+
+    Variables without a time step are left to be appended, best ``chunk_steps`` at a time.
+    """
     attrs = {
         str(key): as_attribute(value) for key, value in attrs.items() if key != "_NCProperties"
     }
@@ -33,9 +51,18 @@ def store(variables: Labelled, attrs: dict[Any, Any], path: Path) -> None:
     with atomic_path(path) as temporary:
         temporary.touch()  # Names the true cause, where the library says "permission denied".
         try:
-            _write(variables, attrs, temporary)
+            _write(variables, attrs, temporary, chunk_steps)
+            yield temporary
         except (RuntimeError, OSError, AttributeError) as error:
             raise OutputError(path, f"cannot be written: {_cause(error, temporary)}") from error
+
+
+def append(variables: Labelled, start: int, path: Path) -> None:
+    """Fill in time steps of variables whose last dimension is time."""
+    with opened(path, "a") as file:  # Closing it each time frees what the library holds back.
+        file.set_auto_maskandscale(False)
+        for name, (_, values, _) in _encode(variables).items():
+            file.variables[name][..., start : start + values.shape[-1]] = values
 
 
 def _cause(error: Exception, temporary: Path) -> str:
@@ -80,24 +107,31 @@ def as_attribute(value: Any) -> Any:
     return value if np.asarray(value).dtype.kind in "iuf" else str(value)
 
 
-def _write(variables: Labelled, attrs: dict[str, Any], path: Path) -> None:
+def _write(variables: Labelled, attrs: dict[str, Any], path: Path, chunk_steps: int | None) -> None:
+    sizes: dict[str, int] = {}
+    for dims, values, _ in variables.values():
+        for dim, size in zip(dims, values.shape, strict=True):
+            sizes[dim] = max(size, sizes.get(dim, 0))
+    chunks = sizes | {"time": min(chunk_steps, sizes["time"])} if chunk_steps else None
     with opened(path, "w") as file:
         file.setncatts(attrs)
+        for dim, size in sizes.items():
+            file.createDimension(dim, size)
         for name, (dims, values, own) in variables.items():
-            for dim, size in zip(dims, values.shape, strict=True):
-                if dim not in file.dimensions:
-                    file.createDimension(dim, size)
             text = values.dtype == object
+            large = not text and values.itemsize * prod(sizes[d] for d in dims) > _COMPRESS_FROM
             variable = file.createVariable(
                 name,
                 str if text else values.dtype,
                 dims,
                 fill_value=own.get("_FillValue"),
-                compression="zlib" if values.nbytes > _COMPRESS_FROM and not text else None,
+                compression="zlib" if large else None,
                 complevel=1,
+                chunksizes=[chunks[dim] for dim in dims] if large and chunks else None,
             )
             variable.setncatts({key: value for key, value in own.items() if key != "_FillValue"})
         # Every change from defining to writing costs a pass over the file's metadata.
         file.set_auto_maskandscale(False)
         for name, (_, values, _) in variables.items():
-            file.variables[name][...] = values
+            if values.size:
+                file.variables[name][...] = values

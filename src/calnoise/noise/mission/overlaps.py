@@ -1,8 +1,7 @@
 """Share out time among orbit files, so that no stretch of it is counted twice."""
 
-from bisect import bisect_right
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,11 +22,14 @@ class Coverage(NamedTuple):
         Good bursts of all channels and views. A block without any covers nothing.
     scan_period
         Seconds.
+    doubted
+        Whether any of its times were mended or are in doubt.
     """
 
     bounds: NDArray[np.int64]
     bursts: NDArray[np.int64]
     scan_period: float
+    doubted: bool = False
 
 
 class Share(NamedTuple):
@@ -48,18 +50,20 @@ class Share(NamedTuple):
     duplicate_of: int | None = None
 
 
-def coverage(time_bounds: np.ndarray, scan_count: np.ndarray, scan_period: float) -> Coverage:
-    """Return the coverage of a product, from its variables of those names."""
-    bounds = time_bounds.astype("datetime64[ns]").view(np.int64)
-    bursts = np.nansum(scan_count, axis=(0, 1)).astype(np.int64)
-    return Coverage(bounds, bursts, float(scan_period))
+def coverage(values: Mapping[str, np.ndarray], attrs: Mapping[str, Any]) -> Coverage:
+    """Return the coverage of a product, from its variables and attributes."""
+    bounds = values["time_bounds"].astype("datetime64[ns]").view(np.int64)
+    bursts = np.nansum(values["scan_count"], axis=(0, 1)).astype(np.int64)
+    doubted = attrs.get("time_doubted") == "true"
+    return Coverage(bounds, bursts, float(attrs["scan_period"]), doubted)
 
 
 def share_out(products: Sequence[Coverage]) -> list[Share]:
     """Decide what is counted of each product of one instrument.
 
     Of copies, the one with the most good data stays. A stretch that two of the remaining products
-    share is counted with the one that starts first. Ties go to the one that is given first.
+    share is counted with the one that starts first. Ties go to the one that is given first. Before
+    all that, a product with sound times comes before one whose times are doubted.
     """
     starts = np.array([product.bounds[0, 0] for product in products])
     ends = np.array([product.bounds[-1, 1] for product in products])
@@ -70,7 +74,7 @@ def share_out(products: Sequence[Coverage]) -> list[Share]:
 
     def admit(order: Sequence[int], duplicate_share: float) -> list[int]:
         counted: set[int] = set()
-        for index in order:
+        for index in sorted(order, key=lambda index: products[index].doubted):
             near = by_time[first[index] : last[index]].tolist()
             others = {other: products[other] for other in near if other in counted}
             shares[index] = _share(products[index], others, duplicate_share)
@@ -84,34 +88,31 @@ def share_out(products: Sequence[Coverage]) -> list[Share]:
     return shares
 
 
-def disjoint_blocks(products: Sequence[Coverage]) -> list[tuple[int, int]]:
-    """Return the product and the number of the blocks that hold most and share no time, in order.
+def disjoint_blocks(products: Sequence[Coverage]) -> NDArray[np.int64]:
+    """Return, in order, the (product, block) of the blocks that hold most and share no time.
 
-    Duplicates and empty blocks are left out.
+    Duplicates and empty blocks are left out, and so are doubted blocks that overlap others.
     """
-    blocks = sorted(
-        (end, start + int(product.scan_period * 0.5e9), index, block, bursts * product.scan_period)
-        for index, (product, share) in enumerate(zip(products, share_out(products), strict=True))
-        if share.duplicate_of is None
-        for block, ((start, end), bursts) in enumerate(
-            zip(product.bounds.tolist(), product.bursts.tolist(), strict=True)
-        )
-        if bursts
-    )
+    numbers, spans, worth = [], [], []
+    for index, (product, share) in enumerate(zip(products, share_out(products), strict=True)):
+        usable = (product.bursts > 0) & (share.duplicate_of is None)
+        own = np.flatnonzero(usable & (share.weights == 1) if product.doubted else usable)
+        numbers.append(np.column_stack([np.full(len(own), index), own]))
+        # Time stamps are rounded, so blocks may share half a scan.
+        spans.append(product.bounds[own] + [int(product.scan_period * 0.5e9), 0])
+        worth.append(product.bursts[own] * product.scan_period)
+    starts, ends = np.concatenate(spans).T
+    order = np.lexsort((starts, ends))
+    before = np.minimum(ends[order].searchsorted(starts[order], "right"), np.arange(len(order)))
     # Weighted interval scheduling: best[n] is the most that the first n blocks can hold.
-    ends = [block[0] for block in blocks]
-    before = [min(bisect_right(ends, block[1]), n) for n, block in enumerate(blocks)]
-    best = [0.0]
-    for block, earlier in zip(blocks, before, strict=True):
-        best.append(max(best[-1], best[earlier] + block[4]))
-    chosen, n = [], len(blocks)
+    best = np.zeros(len(order) + 1)
+    for n, own_worth in enumerate(np.concatenate(worth)[order]):
+        best[n + 1] = max(best[n], best[before[n]] + own_worth)
+    chosen, n = np.zeros(len(order), bool), len(order)
     while n:
-        if best[n] > best[n - 1]:
-            chosen.append(blocks[n - 1][2:4])
-            n = before[n - 1]
-        else:
-            n -= 1
-    return chosen[::-1]
+        chosen[n - 1] = best[n] > best[n - 1]
+        n = before[n - 1] if chosen[n - 1] else n - 1
+    return np.concatenate(numbers)[order[chosen]]
 
 
 def _share(product: Coverage, others: dict[int, Coverage], duplicate_share: float) -> Share:

@@ -1,0 +1,130 @@
+"""Write, read and pool a summary in parts, so that memory does not grow with the mission."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calnoise.errors import InputError
+from calnoise.product.files import read_dataset
+from calnoise.product.pooled import pool_record
+from calnoise.product.record import Record, dims_of, from_dataset, label, stack_records
+from calnoise.product.storage import append, storing
+from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES
+
+PART_BYTES = 8 << 20
+"""The size of a part: some 300 whole rows of an AVHRR. Pooling one takes a few times as much."""
+NO_STEPS = slice(0, 0)
+
+
+def take_steps(record: Record, steps: slice | np.ndarray) -> Record:
+    """Return a copy of some time steps of a record."""
+    places = np.arange(len(record.values["time"]))[steps]
+    values = dict(record.values)
+    for name, array in values.items():
+        if "time" in (dims := dims_of(name, array)):
+            values[name] = array.take(places, dims.index("time"))
+    return Record(values, record.attrs)
+
+
+def steps_in_part(record: Record) -> int:
+    """Return how many time steps like this record's make a part. It need not have any itself."""
+    size = 0
+    for name, array in record.values.items():
+        if "time" in (dims := dims_of(name, array)):
+            size += array.itemsize * int(np.delete(array.shape, dims.index("time")).prod())
+    return max(PART_BYTES // size, 2)
+
+
+def write_in_parts(frame: Record, rows: Iterable[Record], path: Path) -> None:
+    """Write a summary, whole or not at all.
+
+    ``frame`` has the whole of ``time`` and of any other variables. Those in it that have no time
+    step yet are filled from ``rows``, which are taken one after another.
+    """
+    variables = label(frame)
+    later = [name for name, (dims, v, _) in variables.items() if "time" in dims and not v.size]
+    size, start = steps_in_part(frame), 0
+    with storing(variables, frame.attrs, path, size) as temporary:
+        for part in _regrouped(rows, size):
+            append(label(Record({name: part.values[name] for name in later}, {})), start, temporary)
+            start += size
+
+
+def read_parts(path: Path, names: Collection[str]) -> Iterator[Record]:
+    """Yield the named variables of a summary, with the coordinates, part by part."""
+    stored = StoredValues(path, {*COORDINATES, *names})
+    size = steps_in_part(stored.frame)
+    for start in range(0, len(stored["time"]), size):
+        yield stored.read(stored.keys(), slice(start, start + size))
+
+
+def pool_parts(parts: Iterable[Record]) -> Record:
+    """Pool each part, and then the results, as a summary's rows are themselves pooled blocks."""
+    pooled: list[Record] = []
+    for part in parts:
+        pooled.append(pool_record(part))
+        if len(pooled) > steps_in_part(pooled[0]):
+            pooled = [pool_record(stack_records(pooled))]
+    return pooled[0] if len(pooled) == 1 else pool_record(stack_records(pooled))
+
+
+def pooled_names() -> set[str]:
+    """Return the variables that pooling needs."""
+    return {*BLOCK_VARIABLES, "specified_nedt"}
+
+
+class StoredValues(Mapping[str, Any]):
+    """The variables of a product or summary, each read when it is asked for.
+
+    The last few are kept. ``frame`` holds them all without any time step, and the attributes.
+    """
+
+    def __init__(self, path: Path, names: Collection[str]) -> None:
+        self.path = path
+        self._identity = _identity(path)
+        self.frame = from_dataset(read_dataset(path, names, NO_STEPS))
+        self._whole = lru_cache(maxsize=16)(lambda name: self.read([name]).values[name])
+
+    def read(self, names: Collection[str], steps: slice = slice(None)) -> Record:
+        """Return some time steps of some variables."""
+        record = from_dataset(read_dataset(self.path, names, steps))
+        if _identity(self.path) != self._identity:
+            raise InputError(self.path, "was replaced while it was being read; try again")
+        return record
+
+    def __getitem__(self, name: str) -> Any:
+        array = self.frame.values[name]
+        return self._whole(name) if "time" in dims_of(name, array) else array
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.frame.values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.frame.values)
+
+    def __len__(self) -> int:
+        return len(self.frame.values)
+
+
+def _identity(path: Path) -> tuple[int, ...]:
+    try:
+        status = path.stat()
+    except OSError:
+        return ()  # Reading will give the reason.
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _regrouped(records: Iterable[Record], size: int) -> Iterator[Record]:
+    """Yield the same time steps in records of ``size``, and then the rest."""
+    waiting: list[Record] = []
+    for record in records:
+        waiting.append(record)
+        while sum(len(own.values["time"]) for own in waiting) >= size:
+            joined = stack_records(waiting)
+            waiting = [take_steps(joined, slice(size, None))]
+            yield take_steps(joined, slice(size))
+    if any(len(own.values["time"]) for own in waiting):
+        yield stack_records(waiting)
