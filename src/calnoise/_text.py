@@ -28,3 +28,9 @@ def decode_text(raw: bytes) -> str:
 def storable(text: str) -> str:
     """Replace the bytes of a file name that are not UTF-8; NetCDF and plots cannot hold them."""
     return text.encode(errors="replace").decode()
+
+
+def spreadsheet_cell(text: str) -> str:
+    """Return text on one line, and so that no spreadsheet takes it for a formula."""
+    cell = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return "'" * cell.lstrip().startswith(tuple("=+-@")) + cell

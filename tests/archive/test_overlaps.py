@@ -31,7 +31,8 @@ def test_every_scan_of_the_files_that_stay_counts_once(files):
 
 
 def test_the_timeline_drops_the_block_that_loses_least():
-    assert disjoint_blocks([covering(0, 55), covering(50, 50)]) == [(0, 0), (0, 1), (1, 0), (1, 1)]
+    chosen = disjoint_blocks([covering(0, 55), covering(50, 50)])
+    assert chosen.tolist() == [[0, 0], [0, 1], [1, 0], [1, 1]]
 
 
 def test_rounded_time_stamps_are_no_overlap():
@@ -39,3 +40,14 @@ def test_rounded_time_stamps_are_no_overlap():
     second = second._replace(bounds=second.bounds - SECOND // 1000)
     assert [share.overlap for share in share_out([first, second])] == [0, 0]
     assert len(disjoint_blocks([first, second])) == 4
+
+
+@settings(max_examples=100)
+@given(FILES, FILES)
+def test_doubted_times_take_nothing_from_sound_ones(doubted, sound):
+    alone = [covering(*file) for file in sound]
+    mixed = [covering(*file)._replace(doubted=True) for file in doubted] + alone
+    for own, beside in zip(share_out(alone), share_out(mixed)[len(doubted) :], strict=True):
+        np.testing.assert_array_equal(beside.weights, own.weights)
+    chosen = disjoint_blocks(mixed) - [len(doubted), 0]
+    np.testing.assert_array_equal(chosen[chosen[:, 0] >= 0], disjoint_blocks(alone))

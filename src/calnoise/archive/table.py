@@ -13,7 +13,6 @@ from calnoise.archive.headline import noise_in_counts
 from calnoise.errors import InputError, SettingsError
 from calnoise.noise.flags import Quality
 from calnoise.product.mission import mission_of
-from calnoise.product.older import upgrade
 from calnoise.product.parts import pool_parts, pooled_names, read_parts, take_steps
 from calnoise.product.record import Record
 
@@ -44,7 +43,7 @@ def table_rows(summary: Path, every: str | None) -> Iterator[list[str]]:
     parts = read_parts(summary, {*pooled_names(), "input_name"})
     try:
         if every == "orbit":
-            for part in map(upgrade, parts):
+            for part in parts:
                 for step, name in enumerate(part.values["input_name"].tolist()):
                     yield from _rows(part, step, name, 1)
         else:

@@ -16,6 +16,7 @@ from calnoise.cli.process import process
 from calnoise.cli.report import report
 from calnoise.cli.series import series
 from calnoise.cli.summarise import summarise
+from calnoise.cli.table import table
 from calnoise.cli.uncertainty import uncertainty
 from calnoise.errors import CalnoiseError, SettingsError
 
@@ -49,6 +50,7 @@ app.command()(inspect)
 app.command()(extract)
 app.command()(summarise)
 app.command()(report)
+app.command()(table)
 app.command()(uncertainty)
 app.command()(series)
 app.add_typer(simulate.app, name="simulate")

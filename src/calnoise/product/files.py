@@ -62,7 +62,9 @@ def read_record(path: str | PathLike[str], names: Collection[str] | None = None)
     return from_dataset(read_dataset(path, VARIABLES if names is None else names))
 
 
-def read_dataset(path: str | PathLike[str], names: Collection[str] | None = None) -> xr.Dataset:
+def read_dataset(
+    path: str | PathLike[str], names: Collection[str] | None = None, steps: slice = slice(None)
+) -> xr.Dataset:
     """Read a product or a summary, also one that another program has saved again."""
     try:
         with Path(path).open("rb") as raw:
@@ -75,7 +77,7 @@ def read_dataset(path: str | PathLike[str], names: Collection[str] | None = None
         with opened(path) as file:
             _check_version(path, file.__dict__)
             # The bounds take their units from the time.
-            stored = read_stored(file, names and {*names, "time"})
+            stored = read_stored(file, names and {*names, "time"}, steps)
         dataset = decode(stored)
         variables = {
             str(name): _restored(str(name), variable)

@@ -14,7 +14,7 @@ from calnoise.product.older import upgrade
 from calnoise.product.record import Record
 
 NOT_WHOLE = "is not the whole product of an orbit"
-_OF_ONE_FILE = {"input_name", "input_id", "faults"}
+_OF_ONE_FILE = {"input_name", "input_id", "faults", "time_doubted"}
 _NEEDED = ("platform", "instrument", "scan_period", "headline", "settings")
 _ONLY_FOR_READING = {"platform", "year"}
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from calnoise.errors import InputError
 from calnoise.product.files import read_dataset
+from calnoise.product.older import upgrade
 from calnoise.product.pooled import pool_record
 from calnoise.product.record import Record, dims_of, from_dataset, label, stack_records
 from calnoise.product.storage import append, storing
@@ -55,7 +56,7 @@ def write_in_parts(frame: Record, rows: Iterable[Record], path: Path) -> None:
 
 def read_parts(path: Path, names: Collection[str]) -> Iterator[Record]:
     """Yield the named variables of a summary, with the coordinates, part by part."""
-    stored = StoredValues(path, {*COORDINATES, *names})
+    stored = StoredValues(path, names)
     size = steps_in_part(stored.frame)
     for start in range(0, len(stored["time"]), size):
         yield stored.read(stored.keys(), slice(start, start + size))
@@ -85,15 +86,15 @@ class StoredValues(Mapping[str, Any]):
     def __init__(self, path: Path, names: Collection[str]) -> None:
         self.path = path
         self._identity = _identity(path)
-        self.frame = from_dataset(read_dataset(path, names, NO_STEPS))
+        self.frame = self.read(names, NO_STEPS)
         self._whole = lru_cache(maxsize=16)(lambda name: self.read([name]).values[name])
 
     def read(self, names: Collection[str], steps: slice = slice(None)) -> Record:
-        """Return some time steps of some variables."""
-        record = from_dataset(read_dataset(self.path, names, steps))
+        """Return some time steps of some variables, as the current product version has them."""
+        record = from_dataset(read_dataset(self.path, {*COORDINATES, *names}, steps))
         if _identity(self.path) != self._identity:
             raise InputError(self.path, "was replaced while it was being read; try again")
-        return record
+        return upgrade(record, names)
 
     def __getitem__(self, name: str) -> Any:
         array = self.frame.values[name]

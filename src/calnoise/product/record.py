@@ -47,6 +47,8 @@ def as_stored(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _cast(values: Any, kind: Variable) -> np.ndarray:
+    if kind.dtype == "i4" and np.max(values, initial=0) > np.iinfo(np.int32).max:
+        return np.asarray(values, np.int64)  # The scans of a whole mission at full resolution.
     with np.errstate(over="ignore"):
         cast = np.asarray(values, kind.dtype)
     return np.where(np.isinf(cast), np.nan, cast) if cast.dtype.kind == "f" else cast

@@ -3,19 +3,19 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import groupby
-from operator import getitem, itemgetter
+from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import dask
 import dask.array
 import numpy as np
 import xarray as xr
 
 from calnoise.errors import CalnoiseWarning, InputError
 from calnoise.instruments.platforms import platform_name
-from calnoise.noise.mission.overlaps import coverage, disjoint_blocks
+from calnoise.noise.axes import middle
+from calnoise.noise.mission.overlaps import Coverage, coverage, disjoint_blocks
 from calnoise.product.mission import (
     Mission,
     joint_attributes,
@@ -23,28 +23,39 @@ from calnoise.product.mission import (
     read_orbit_product,
     shared_attributes,
 )
+from calnoise.product.parts import NO_STEPS, take_steps
 from calnoise.product.record import Record, stack_records, to_dataset
 from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES
 
 # Opening a file costs as much as reading all of it, so a chunk is all variables of some files.
 _CHUNK_FILES = 32
 _CHUNK_BLOCKS = 2000
-_NAMES = (*COORDINATES, *BLOCK_VARIABLES)
+
+
+class _Kind(NamedTuple):
+    """What many products have in common, and is held only once."""
+
+    attrs: dict[str, Any]
+    example: Record
+    """The variables of one of them, without any time step."""
+    specified_nedt: dict[str, float]
 
 
 class _Orbit(NamedTuple):
-    path: Path
-    head: Record
-    """Its coordinates, ``scan_count``, ``specified_nedt`` and attributes."""
+    path: str
+    kind: _Kind
+    coverage: Coverage
 
 
 class _Run(NamedTuple):
     """Consecutive steps of the timeline that lie in one file."""
 
-    path: Path
+    orbit: _Orbit
     blocks: np.ndarray
-    time: np.ndarray
-    settings: str
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return self.orbit.coverage.bounds[self.blocks].view("M8[ns]")
 
 
 def open_timeline(
@@ -71,108 +82,95 @@ def open_timeline(
         advice = "choose one with platform=, instrument= or simulated="
         raise InputError(folder, f"holds {held}; {advice}" if held else "holds no noise products")
     orbits = missions[chosen[0]]
-    attrs, differing = joint_attributes(
-        (shared_attributes(o.head.attrs) for o in orbits), "timeline"
-    )
+    kinds = {id(orbit.kind): orbit.kind for orbit in orbits}.values()
+    attrs, differing = joint_attributes((kind.attrs for kind in kinds), "timeline")
     if differing:
         message = (
             f"{folder}: the products were made with different settings ({', '.join(differing)})"
         )
         warnings.warn(message, CalnoiseWarning, stacklevel=3)
 
-    runs = list(_runs(orbits))
-    if not runs:
+    steps = disjoint_blocks([orbit.coverage for orbit in orbits])
+    if not len(steps):
         raise InputError(folder, "its products hold no good scan")
-    heads = {orbit.path: orbit.head for orbit in orbits}
-    template = _template(orbits)
+    changes = np.flatnonzero(np.diff(steps[:, 0])) + 1
+    runs = [_Run(orbits[own[0, 0]], own[:, 1]) for own in np.split(steps, changes)]
+    # The template has no time step, but room for the channels and axes of all orbits.
+    template = stack_records([kind.example for kind in kinds])
     values = template.values | _lazy_values(runs, template)
-    for name in ("time", "time_bounds"):
-        values[name] = np.concatenate([heads[run.path].values[name][run.blocks] for run in runs])
-    specified: dict[str, float] = {}
-    for head in heads.values():
-        specified |= zip(head.values["channel_name"], head.values["specified_nedt"], strict=True)
+    values["time_bounds"] = np.concatenate([run.bounds for run in runs])
+    values["time"] = middle(values["time_bounds"])
+    specified = {name: own for kind in kinds for name, own in kind.specified_nedt.items()}
     values["specified_nedt"] = np.array([specified[name] for name in values["channel_name"]])
     return to_dataset(Record(values, attrs))
 
 
 def _survey(folder: Path) -> dict[Mission, list[_Orbit]]:
     missions = defaultdict(list)
-    for path in sorted(folder.absolute().rglob("*.noise.nc"), key=Path.as_posix):
+    kinds: dict[str, _Kind] = {}
+    for path in sorted(map(str, folder.absolute().rglob("*.noise.nc"))):
         try:
             head = read_orbit_product(path, (*COORDINATES, "scan_count", "specified_nedt"))
+            attrs, values = shared_attributes(head.attrs), head.values
+            specified = dict(zip(values["channel_name"], values["specified_nedt"], strict=True))
+            sizes = [len(values[name]) for name in COORDINATES if not name.startswith("time")]
+            if (key := repr((attrs, specified, sizes))) not in kinds:
+                kinds[key] = _Kind(attrs, take_steps(_blocks(path), NO_STEPS), specified)
         except InputError as error:
             warnings.warn(f"left out: {error}", CalnoiseWarning, stacklevel=4)
         else:
-            missions[mission_of(head.attrs)].append(_Orbit(path, head))
+            covered = coverage(values, head.attrs)
+            missions[mission_of(attrs)].append(_Orbit(path, kinds[key], covered))
     return missions
 
 
-def _runs(orbits: list[_Orbit]) -> Iterator[_Run]:
-    covered = [
-        coverage(head.values["time_bounds"], head.values["scan_count"], head.attrs["scan_period"])
-        for _, head in orbits
-    ]
-    for index, own in groupby(disjoint_blocks(covered), itemgetter(0)):
-        path, head = orbits[index]
-        blocks = np.array([block for _, block in own])
-        yield _Run(path, blocks, head.values["time"][blocks], head.attrs["settings"])
-
-
-def _template(orbits: list[_Orbit]) -> Record:
-    """Return a record without time steps that has room for the channels and axes of all orbits."""
-    examples = {}
-    for path, head in orbits:
-        sizes = tuple(len(head.values[name]) for name in COORDINATES if not name.startswith("time"))
-        examples[sizes, *head.values["channel_name"]] = path
-    nothing = np.array([], int)
-    return stack_records([_take(read_orbit_product(p, _NAMES), nothing) for p in examples.values()])
-
-
-def _take(record: Record, blocks: np.ndarray) -> Record:
-    values = dict(record.values)
-    for name in values.keys() & BLOCK_VARIABLES.keys():
-        values[name] = values[name][..., blocks]
-    for name in ("time", "time_bounds"):
-        values[name] = values[name][blocks]
-    return Record(values, record.attrs)
+def _blocks(path: str) -> Record:
+    return read_orbit_product(path, (*COORDINATES, *BLOCK_VARIABLES))
 
 
 def _lazy_values(runs: list[_Run], template: Record) -> dict[str, Any]:
-    chunks: list[list[_Run]] = []
-    sizes: list[int] = []
-    for run in runs:
-        if not chunks or len(chunks[-1]) >= _CHUNK_FILES or sizes[-1] >= _CHUNK_BLOCKS:
-            chunks.append([])
-            sizes.append(0)
-        chunks[-1].append(run)
-        sizes[-1] += len(run.blocks)
-    loaded = [dask.delayed(_Chunk(chunk, template))() for chunk in chunks]
+    """Return dask arrays with one layer of tasks a variable, however long the mission is."""
+    chunks = np.array([_Chunk(own, template) for own in _chunked(runs)])
+    sizes = tuple(sum(len(run.blocks) for run in chunk.runs) for chunk in chunks)
+    loaded = dask.array.from_array(chunks, 1, name=False).map_blocks(_load, meta=chunks[:0])
     values = {}
     for name in BLOCK_VARIABLES:
         empty = template.values[name]
-        parts = [
-            dask.array.from_delayed(
-                dask.delayed(getitem)(chunk, name), (*empty.shape[:-1], size), meta=empty
-            )
-            for chunk, size in zip(loaded, sizes, strict=True)
-        ]
-        values[name] = dask.array.concatenate(parts, -1)
+        values[name] = loaded.map_blocks(
+            itemgetter(name),
+            chunks=(*empty.shape[:-1], sizes),
+            new_axis=list(range(empty.ndim - 1)),
+            meta=empty,
+        )
     return values
 
 
+def _chunked(runs: list[_Run]) -> Iterator[list[_Run]]:
+    chunk: list[_Run] = []
+    for run in runs:
+        if len(chunk) >= _CHUNK_FILES or sum(len(own.blocks) for own in chunk) >= _CHUNK_BLOCKS:
+            yield chunk
+            chunk = []
+        chunk.append(run)
+    yield chunk
+
+
+@dataclass
 class _Chunk:
-    """Reads some runs when it is called."""
+    runs: list[_Run]
+    template: Record
 
-    def __init__(self, runs: list[_Run], template: Record) -> None:
-        self._runs, self._template = runs, template
 
-    def __call__(self) -> dict[str, np.ndarray]:
-        parts = [self._template]
-        for run in self._runs:
-            record = read_orbit_product(run.path, _NAMES)
-            time = record.values["time"]
-            same = len(time) > run.blocks[-1] and (time[run.blocks] == run.time).all()
-            if not same or record.attrs["settings"] != run.settings:
-                raise InputError(run.path, "has changed since the folder was opened; open it again")
-            parts.append(_take(record, run.blocks))
-        return stack_records(parts).values
+def _load(chunks: np.ndarray) -> dict[str, np.ndarray]:
+    chunk: _Chunk = chunks.item()
+    parts = [chunk.template]
+    for run in chunk.runs:
+        record = _blocks(run.orbit.path)
+        bounds = record.values["time_bounds"]
+        same = len(bounds) > run.blocks[-1] and (bounds[run.blocks] == run.bounds).all()
+        if not same or record.attrs["settings"] != run.orbit.kind.attrs["settings"]:
+            raise InputError(
+                run.orbit.path, "has changed since the folder was opened; open it again"
+            )
+        parts.append(take_steps(record, run.blocks))
+    return stack_records(parts).values

@@ -18,10 +18,9 @@ from matplotlib.figure import Figure
 from calnoise._version import __version__
 from calnoise.errors import InputError
 from calnoise.noise.statistics.nedt import IN_KELVIN
-from calnoise.product.files import read_record
 from calnoise.report import curves, mission, orbit, table, words
 from calnoise.report.findings import findings
-from calnoise.report.subject import NEEDED, USED, NothingToPlotError, Subject
+from calnoise.report.subject import NEEDED, NothingToPlotError, Subject, read_subject
 
 # These hold the page to a few megabytes and seconds, whatever the folder holds.
 _MOST_MISSIONS = 40
@@ -119,10 +118,10 @@ def _allowance(place: int, missions: int) -> tuple[int, int]:
 
 
 def _read(path: Path, needed: tuple[str, ...]) -> Subject:
-    record = read_record(path, USED)
-    if lacking := [name for name in needed if name not in record.values]:
+    subject = read_subject(path)
+    if lacking := [name for name in needed if name not in subject.values]:
         raise InputError(path, f"lacks '{lacking[0]}'; run 'calnoise process --overwrite'")
-    return Subject(record)
+    return subject
 
 
 def _section(path: Path, details: int, timeline: int, problems: list[str]) -> Section:

@@ -1,7 +1,8 @@
 """A product or a summary as the plots and the findings look at it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,8 @@ from calnoise.instruments import instrument_class
 from calnoise.noise.flags import Quality
 from calnoise.noise.statistics.nedt import IN_KELVIN
 from calnoise.product.mission import mission_of
+from calnoise.product.older import upgrade
+from calnoise.product.parts import StoredValues, pool_parts, pooled_names, read_parts, steps_in_part
 from calnoise.product.pooled import pool_record
 from calnoise.product.record import Record, dims_of, from_dataset
 from calnoise.product.variables import BLOCK_VARIABLES, FILE_VARIABLES, VARIABLES
@@ -38,11 +41,8 @@ class Subject:
 
     def __init__(self, record: Record) -> None:
         self.attrs = record.attrs
-        self.values = dict(record.values)
         self._record = record
-        for name in FILE_VARIABLES.keys() & self.values.keys():
-            if "time" not in dims_of(name, self.values[name]):
-                self.values[name] = self.values[name][..., None]
+        self.values: Mapping[str, Any] = record.values
         self.channels: list[str] = self["channel_name"].tolist()
         self.steps = len(self["time"])
         self.name = str(mission_of(self.attrs))
@@ -56,20 +56,26 @@ class Subject:
     def __getitem__(self, name: str) -> Any:
         if name not in self.values:
             raise NothingToPlotError(f"this needs a whole product or summary, with '{name}'")
-        return self.values[name]
+        array = self.values[name]
+        timeless = name in FILE_VARIABLES and "time" not in dims_of(name, array)
+        return array[..., None] if timeless else array
 
     @cached_property
     def pooled(self) -> dict[str, Any]:
         """The block variables pooled over all time steps, without their time axis."""
-        unspecified = {"specified_nedt": np.full(len(self.channels), np.nan)}
-        values = pool_record(Record(unspecified | self._record.values, self.attrs)).values
+        values = self._pool().values
         return {name: values[name][..., 0] for name in BLOCK_VARIABLES}
+
+    def _pool(self) -> Record:
+        unspecified = {"specified_nedt": np.full(len(self.channels), np.nan)}
+        return pool_record(Record(unspecified | self._record.values, self.attrs))
 
     @cached_property
     def specified(self) -> Any:
         """The specified NEDT by channel."""
-        none = np.full((len(self.channels), 1), np.nan)
-        return np.fmax.reduce(self.values.get("specified_nedt", none), -1)
+        if "specified_nedt" not in self.values:
+            return np.full(len(self.channels), np.nan)
+        return np.fmax.reduce(self["specified_nedt"], -1)
 
     @cached_property
     def measured(self) -> Any:
@@ -133,13 +139,34 @@ class Subject:
         return notable | self.flagged(Quality.MIXED_REGIMES).any(-1)
 
 
+class LongSummary(Subject):
+    """A summary that stays in its file, from which a variable is read when it is needed."""
+
+    def __init__(self, stored: StoredValues) -> None:
+        super().__init__(stored.frame)
+        self.values, self.steps, self._path = stored, len(stored["time"]), stored.path
+
+    def _pool(self) -> Record:
+        return pool_parts(read_parts(self._path, pooled_names()))
+
+
+def read_subject(path: Path) -> Subject:
+    """Return a product or a summary, in memory unless it is long."""
+    stored = StoredValues(path, USED)
+    if len(stored["time"]) > steps_in_part(stored.frame):
+        return LongSummary(stored)
+    return Subject(stored.read(USED))
+
+
 def subject_of(product: Product) -> Subject:
     """Return what a user has passed to a plot, or say why it will not do."""
     if isinstance(product, Subject):
         return product
     if "headline" not in getattr(product, "attrs", ()) or not hasattr(product, "data_vars"):
         raise SettingsError("a plot takes the dataset from open_product or characterise")
-    record = from_dataset(product.drop_vars(set(product.data_vars) - USED), NEEDED)
+    version = product.attrs.get("product_version", 1)
+    needed = [name for name in NEEDED if VARIABLES[name].since <= version]
+    record = upgrade(from_dataset(product.drop_vars(set(product.data_vars) - USED), needed), USED)
     if tuple(record.values["view_name"]) != VIEWS or not record.values["time"].size:
         raise SettingsError("a plot needs both views, and at least one time step")
     return Subject(record)

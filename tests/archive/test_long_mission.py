@@ -1,0 +1,177 @@
+"""Missions that are handled in parts, and the tables that are made of them."""
+
+import csv
+import io
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+from support.archives import command, numbers, orbit, process, process_command, statuses
+
+from calnoise import characterise, open_product, pool, summarise, write_product
+from calnoise.archive import digests
+from calnoise.product import parts
+from calnoise.product.burst_file import write_bursts
+from calnoise.report.findings import findings
+from calnoise.report.subject import LongSummary, read_subject
+
+SUMMARY = "NOAA-19_AVHRR.summary.nc"
+WARM_4 = {"channel": "4", "view": "warm"}
+DAYS = ["2010-02-20"] * 3 + ["2010-02-28"] * 2 + ["2010-03-01", "2010-03-09"]
+
+
+def made(number, day, **options):
+    start = np.datetime64(day) + np.timedelta64(number, "h")
+    return orbit(
+        scans=200 + 100 * (number % 3),
+        deviation=1 + number % 2,
+        start=start,
+        seed=number,
+        **options,
+    )
+
+
+def rows_of(folder, *options):
+    result = command("table", folder, *options)
+    assert (result.returncode, result.stderr) == (0, "")
+    return list(csv.DictReader(io.StringIO(result.stdout)))
+
+
+def warm_4(rows):
+    return [row for row in rows if (row["channel"], row["view"]) == ("4", "warm")]
+
+
+@pytest.fixture(scope="module")
+def mission(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("mission")
+    for number, day in enumerate(DAYS):
+        bursts = made(number, day, channel_3a=[(0, 100)] * (number == 5))
+        write_product(characterise(bursts, {"block_scans": 100}), folder / f"{number}.noise.nc")
+    summarise(folder)
+    return folder
+
+
+@pytest.fixture
+def small_parts(monkeypatch):
+    monkeypatch.setattr(parts, "PART_BYTES", 1)  # Two rows a part.
+
+
+def test_the_size_of_the_parts_changes_no_number(mission, tmp_path, request):
+    printed, table = command("summarise", mission).stdout, rows_of(mission, "--every", "month")
+    subject = read_subject(mission / SUMMARY)
+    request.getfixturevalue("small_parts")
+    copy = shutil.copytree(mission, tmp_path / "copy")
+    assert command("summarise", copy).stdout == printed
+    np.testing.assert_equal(numbers(copy / SUMMARY), numbers(mission / SUMMARY))
+    for found, expected in zip(rows_of(copy, "--every", "month"), table, strict=True):
+        for name in ("headline_nedt", "u_headline_nedt"):
+            own = float(found.pop(name) or 0)
+            assert own == pytest.approx(float(expected.pop(name) or 0), rel=1e-3)
+        assert (found["scans"], found["flags"]) == (expected["scans"], expected["flags"])
+    long = read_subject(copy / SUMMARY)
+    assert isinstance(long, LongSummary) and not isinstance(subject, LongSummary)
+    assert findings(long, None) == findings(subject, None)
+
+
+def test_a_further_orbit_reads_only_the_products_of_its_days(mission, tmp_path, monkeypatch):
+    copy = shutil.copytree(mission, tmp_path / "copy")
+    summarise(copy)
+    write_bursts(made(8, DAYS[-1]), tmp_path / "new.bursts.nc")
+    read, original = [], digests.read_orbit_product
+    monkeypatch.setattr(
+        digests,
+        "read_orbit_product",
+        lambda path, names: read.append(path.name) or original(path, names),
+    )
+    process(tmp_path / "new.bursts.nc", copy, block_scans=100)
+    assert read == ["6.noise.nc"]
+    assert (
+        not list(copy.glob(".calnoise/copies/*/*"))
+        and len([*copy.glob(".calnoise/digests/*/*")]) == 3
+    )
+    added = numbers(copy / SUMMARY)
+    shutil.rmtree(copy / ".calnoise")
+    summarise(copy)
+    np.testing.assert_equal(numbers(copy / SUMMARY), added)
+
+
+@pytest.mark.parametrize(("every", "length"), [("day", 10), ("month", 7)])
+def test_a_period_pools_variances(mission, every, length):
+    rows = warm_4(rows_of(mission, "--every", every))
+    assert [row["period"] for row in rows] == sorted({day[:length] for day in DAYS})
+    timeline = open_product(mission).compute()
+    for row in rows:
+        blocks = timeline.sel(time=row["period"])
+        own = blocks.sel(WARM_4)
+        by_hand = np.sqrt(np.average(own.nedt_corrected**2, weights=own.scan_count))
+        assert float(row["headline_nedt"]) == pytest.approx(by_hand, rel=1e-5)
+        uncertainty = pool(blocks).u_nedt_corrected.sel(WARM_4).item()
+        assert float(row["u_headline_nedt"]) == pytest.approx(uncertainty, rel=0.01)
+        assert int(row["scans"]) == own.scan_count.sum()
+        assert int(row["orbits"]) == sum(day.startswith(row["period"]) for day in DAYS)
+
+
+def test_by_orbit_and_for_the_whole_mission(mission, tmp_path):
+    summary = open_product(mission / SUMMARY)
+    found = [float(row["headline_nedt"]) for row in warm_4(rows_of(mission, "--every", "orbit"))]
+    np.testing.assert_allclose(found, summary.nedt_corrected.sel(WARM_4), rtol=1e-5)
+    rows = rows_of(mission)
+    (whole,) = warm_4(rows)
+    assert (whole["period"], whole["orbits"], whole["simulated"]) == ("all", "7", "true")
+    assert float(whole["headline_nedt"]) == pytest.approx(
+        pool(summary).nedt_corrected.sel(WARM_4).item(), rel=1e-5
+    )
+    solar = next(row for row in rows if row["channel"] == "1")
+    assert solar["headline_nedt"] == "" and float(solar["headline_counts"]) > 1
+    assert command("table", mission, "-o", tmp_path / "a.csv").stdout == ""
+    assert (tmp_path / "a.csv").read_text() == command("table", mission).stdout
+
+
+def test_instruments_of_one_satellite_and_text_that_stays_text(tmp_path):
+    write_bursts(orbit(), tmp_path / "in/a.bursts.nc")
+    other = orbit().assign_attrs(instrument='=1+1,"x"\ny', input_name="@b")
+    write_bursts(other, tmp_path / "in/@b.bursts.nc")
+    run = process(tmp_path / "in", tmp_path / "out")
+    assert len(run.summaries) == run.counts["done"] == 2
+    rows = warm_4(rows_of(run.output, "--every", "orbit"))
+    assert {(row["instrument"], row["period"]) for row in rows} == {
+        ("AVHRR", "a.bursts.nc"),
+        ('\'=1+1,"x"\\ny', "'@b.bursts.nc"),
+    }
+    run.summaries[0].write_text("cut")
+    result = command("table", run.output)
+    assert result.returncode == 1 and run.summaries[0].name in result.stderr
+    assert len(warm_4(csv.DictReader(io.StringIO(result.stdout)))) == 1
+
+
+def test_a_folder_without_a_summary(tmp_path):
+    result = command("table", tmp_path)
+    assert (result.returncode, result.stdout) == (2, "") and "summarise" in result.stderr
+
+
+def test_the_printed_table_marks_what_was_screened(tmp_path):
+    bursts = orbit(scans=400)
+    bursts.warm_counts.loc[{"channel": "4"}][100:120, 0] = np.nan
+    write_bursts(bursts.assign_attrs(faults="a doubt"), tmp_path / "a.bursts.nc")
+    printed = process_command(tmp_path / "a.bursts.nc", "-o", tmp_path / "out").stdout
+    lines = {line.split()[0]: line for line in printed.splitlines()}
+    assert "screened" not in lines["3b"] and "5.0 % screened as incomplete" in lines["4"]
+    assert "Faults were found in 1 of the orbit files" in printed
+    assert "nedt_corrected is the" in printed
+
+
+def test_a_longer_file_with_doubted_times_does_not_displace_a_sound_one(tmp_path):
+    write_bursts(orbit(scans=400).isel(scan=slice(10, None)), tmp_path / "in/sound.bursts.nc")
+    doubted = orbit(scans=400, deviation=3).assign_attrs(time_doubted="true")
+    write_bursts(doubted, tmp_path / "in/misdated.bursts.nc")
+    run = process(tmp_path / "in", tmp_path / "out")
+    assert statuses(run.output) == {"misdated.bursts.nc": "duplicate", "sound.bursts.nc": "done"}
+    for dataset in (open_product(run.summaries[0]), open_product(run.output)):
+        assert pool(dataset).allan_deviation_corrected.sel(WARM_4) == pytest.approx(1.5, rel=0.05)
+
+
+def test_more_scans_than_32_bits_hold(mission):
+    summary = open_product(mission / SUMMARY)
+    many = summary.assign(scan_count=xr.full_like(summary.scan_count, 10**9))
+    assert pool(many).scan_count.sel(WARM_4) == 7 * 10**9
