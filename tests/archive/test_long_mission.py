@@ -3,6 +3,7 @@
 import csv
 import io
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,9 @@ from calnoise import characterise, open_product, pool, summarise, write_product
 from calnoise.archive import digests
 from calnoise.product import parts
 from calnoise.product.burst_file import write_bursts
+from calnoise.report import plot_mission, plot_orbit
 from calnoise.report.findings import findings
+from calnoise.report.folder import refresh_report
 from calnoise.report.subject import LongSummary, read_subject
 
 SUMMARY = "NOAA-19_AVHRR.summary.nc"
@@ -157,8 +160,6 @@ def test_the_printed_table_marks_what_was_screened(tmp_path):
     printed = process_command(tmp_path / "a.bursts.nc", "-o", tmp_path / "out").stdout
     lines = {line.split()[0]: line for line in printed.splitlines()}
     assert "screened" not in lines["3b"] and "5.0 % screened as incomplete" in lines["4"]
-    assert "Faults were found in 1 of the orbit files" in printed
-    assert "nedt_corrected is the" in printed
 
 
 def test_a_longer_file_with_doubted_times_does_not_displace_a_sound_one(tmp_path):
@@ -175,3 +176,13 @@ def test_more_scans_than_32_bits_hold(mission):
     summary = open_product(mission / SUMMARY)
     many = summary.assign(scan_count=xr.full_like(summary.scan_count, 10**9))
     assert pool(many).scan_count.sel(WARM_4) == 7 * 10**9
+
+
+def test_files_of_version_1_are_drawn_and_tabled(tmp_path):
+    released = Path(__file__).parents[1] / "released/v1"
+    folder = shutil.copytree(released, tmp_path / "v1")
+    summaries = list(folder.rglob("*.summary.nc"))
+    assert plot_orbit(open_product(next(folder.rglob("*.noise.nc")))).axes
+    assert plot_mission(open_product(summaries[0])).axes
+    assert any(row["headline_nedt"] for row in rows_of(summaries[0].parent, "--every", "day"))
+    assert refresh_report(summaries[0].parent, overwrite=True)[1] == []

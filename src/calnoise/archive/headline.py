@@ -82,8 +82,8 @@ def _marks(values: Values, channel: int) -> list[str]:
     if screened.any():
         lost = screened.sum(-1, float)
         percent = 100 * (lost / np.maximum(lost + values["scan_count"][channel, :, 0], 1)).max()
-        order = np.argsort(-screened.sum(0), kind="stable")
-        causes = " and ".join(values["cause_name"][order[screened.any(0)[order]]])
+        by_cause = zip(screened.sum(0).tolist(), values["cause_name"].tolist(), strict=True)
+        causes = " and ".join(cause for count, cause in sorted(by_cause, reverse=True) if count)
         marks.append(f"{'<0.1' if percent < 0.1 else f'{percent:.1f}'} % screened as {causes}")
     return [printable(mark) for mark in marks]
 

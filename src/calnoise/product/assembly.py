@@ -141,4 +141,6 @@ def _attributes(
         "settings": json.dumps(config.science() | {"block_scans": block_scans}),
         "constants_source": instrument.constants_source,
     }
+    if str(given.get("time_doubted")).lower() in ("true", "1"):
+        attrs["time_doubted"] = "true"
     return attrs | {"simulated": "true"} if simulated else attrs

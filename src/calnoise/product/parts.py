@@ -66,10 +66,17 @@ def pool_parts(parts: Iterable[Record]) -> Record:
     """Pool each part, and then the results, as a summary's rows are themselves pooled blocks."""
     pooled: list[Record] = []
     for part in parts:
-        pooled.append(pool_record(part))
+        pooled.append(_pooled(part))
         if len(pooled) > steps_in_part(pooled[0]):
-            pooled = [pool_record(stack_records(pooled))]
-    return pooled[0] if len(pooled) == 1 else pool_record(stack_records(pooled))
+            pooled = [_pooled(stack_records(pooled))]
+    return pooled[0] if len(pooled) == 1 else _pooled(stack_records(pooled))
+
+
+def _pooled(part: Record) -> Record:
+    """Pool a part, and keep the specification, which is needed to pool the result again."""
+    pooled = pool_record(part)
+    specified = np.fmax.reduce(part.values["specified_nedt"], -1, keepdims=True)
+    return Record(pooled.values | {"specified_nedt": specified}, pooled.attrs)
 
 
 def pooled_names() -> set[str]:

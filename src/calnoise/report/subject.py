@@ -1,6 +1,6 @@
 """A product or a summary as the plots and the findings look at it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -42,7 +42,7 @@ class Subject:
     def __init__(self, record: Record) -> None:
         self.attrs = record.attrs
         self._record = record
-        self.values: Mapping[str, Any] = record.values
+        self.values: Any = record.values
         self.channels: list[str] = self["channel_name"].tolist()
         self.steps = len(self["time"])
         self.name = str(mission_of(self.attrs))
