@@ -1,6 +1,7 @@
 """Missions that are handled in parts, and the tables that are made of them."""
 
 import csv
+import gzip
 import io
 import shutil
 from pathlib import Path
@@ -179,10 +180,13 @@ def test_more_scans_than_32_bits_hold(mission):
 
 
 def test_files_of_version_1_are_drawn_and_tabled(tmp_path):
-    released = Path(__file__).parents[1] / "released/v1"
-    folder = shutil.copytree(released, tmp_path / "v1")
-    summaries = list(folder.rglob("*.summary.nc"))
-    assert plot_orbit(open_product(next(folder.rglob("*.noise.nc")))).axes
-    assert plot_mission(open_product(summaries[0])).axes
-    assert any(row["headline_nedt"] for row in rows_of(summaries[0].parent, "--every", "day"))
-    assert refresh_report(summaries[0].parent, overwrite=True)[1] == []
+    product, summary = tmp_path / "orbit.noise.nc", tmp_path / "mission.summary.nc"
+    for path in (product, summary):
+        packed = Path(__file__).parents[1] / f"released/v1/{path.name}.gz"
+        path.write_bytes(gzip.decompress(packed.read_bytes()))
+    assert plot_orbit(open_product(product), "4").axes
+    assert plot_mission(open_product(summary), "4").axes
+    assert any(row["headline_nedt"] for row in rows_of(tmp_path, "--every", "day"))
+    _, problems = refresh_report(tmp_path, overwrite=True)
+    assert all("No such file" in problem for problem in problems)  # The summary's own products.
+    assert "Noise over the mission" in (tmp_path / "report.html").read_text()
