@@ -29,7 +29,7 @@ def scan_times(year: ArrayLike, day: ArrayLike, ms: ArrayLike) -> Times:
     """
     year, day, ms = np.broadcast_arrays(*(np.asarray(x, np.int64) for x in (year, day, ms)))
     if ms.ndim == 1 and len(ms) > 2 and _is_one_day(year, day, ms):
-        # Most files are, and this takes a third of the time.
+        # Most files are, and this is quicker.
         return np.asarray(scan_times(year[0], day[0], 0) + (ms * 1_000_000).view("m8[ns]"))
     index = np.clip(year, _FIRST_YEAR, _LAST_YEAR) - _FIRST_YEAR
     new_years = _NEW_YEARS.view(np.int64)
@@ -51,7 +51,7 @@ def _is_one_day(year: NDArray[np.int64], day: NDArray[np.int64], ms: NDArray[np.
 def full_year(two_digits: ArrayLike) -> NDArray[np.int64]:
     """Return the year, from 1970 to 2069, that has these last two digits."""
     year = np.asarray(two_digits, np.int64)
-    return year + np.where(year < 70, 2000, 1900)
+    return year + 1900 + 100 * (year < 70)
 
 
 def wild_numbers(numbers: ArrayLike, time: Times, scan_period: float) -> NDArray[np.bool_]:

@@ -128,7 +128,8 @@ def _spans_an_orbit(header: np.void) -> bool:
 
 
 def _times(date: ArrayLike, ms: ArrayLike) -> noaa.Times:
-    year, day = np.divmod(np.asarray(date, np.int32), 512)
+    date = np.asarray(date, np.int64)
+    year, day = date >> 9, date & 511
     return noaa.scan_times(noaa.full_year(year), day, np.asarray(ms, np.uint32) & (1 << 27) - 1)
 
 

@@ -211,6 +211,9 @@ def _settle_channel_3(stated: NDArray[np.integer], words: Words) -> tuple[NDArra
     bursts of a scan. So the scan on either side of it belongs to neither channel.
     """
     seen = stated.astype(np.uint8)
+    first, last = (words[:, SPACE_WORD + 2 + 5 * sample] for sample in (0, SAMPLES - 1))
+    if (seen == MODE_3B).all() and (np.minimum(first, last) > _THERMAL_ABOVE).all():
+        return seen, ""
     thermal = (_space(words, 2) > _THERMAL_ABOVE).sum(axis=0, dtype=np.uint8) > SAMPLES // 2
     seen[thermal] = MODE_3B
     if not thermal.all():
