@@ -1,19 +1,25 @@
-"""From files, folders, patterns and lists to input files."""
+"""From files, folders, patterns, lists and URLs to input files."""
 
 import glob
 import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from urllib.parse import unquote, urlsplit
 
 from calnoise._text import decode_text
+from calnoise.config import Config
 from calnoise.errors import SettingsError
+from calnoise.inputs import remote
+from calnoise.inputs.location import Location, is_url, name_in, shown
 
 PathsLike = str | PathLike[str] | Iterable[str | PathLike[str]]
 
 _OWN = ".calnoise"  # Begins the names of the folder of a run's state, and of unfinished files.
+_REQUESTS_AT_ONCE = 8
 
 
 @dataclass(slots=True)
@@ -25,10 +31,18 @@ class Input:
     named: bool
     """Whether it was asked for by name. Then it fails where it would have been skipped."""
     size: int = 0
-    modified: int = 0
+    version: int | str = 0
+    """The time of its last change, or what a server gives for that."""
     problem: str = ""
     """Why it cannot be opened."""
     aliases: tuple[str, ...] = ()
+    location: Location | None = None
+    """Where it is, if it is no local file."""
+
+    @property
+    def name(self) -> str:
+        """The file's own name."""
+        return self.location.name if self.location else Path(self.path).name
 
 
 def as_list(inputs: PathsLike) -> list[str]:
@@ -37,13 +51,15 @@ def as_list(inputs: PathsLike) -> list[str]:
     return [os.fspath(item) for item in given]
 
 
-def find(given: list[str], pass_over: Callable[[Input], bool] = lambda _: False) -> list[Input]:
+def find(given: list[str], config: Config, pass_over: Callable[[Input], bool] = lambda _: False) -> list[Input]:
     """Return each file once, in an order that depends only on the paths.
 
     ``pass_over`` is asked about every file that was found and not named.
     """
-    found: dict[str, Input] = {}
-    for path, named, problem in sorted(_expand(given), key=lambda f: (not f[1], f[0])):
+    entries = list(_entries(given))
+    found = {item.real_path: item for item in _on_servers(filter(is_url, entries), config)}
+    local = _expand(entry for entry in entries if not is_url(entry))
+    for path, named, problem in sorted(local, key=lambda f: (not f[1], f[0])):
         real = os.path.realpath(path)
         item = Input(path, path if real == path else real, named, problem=problem)
         if not named and (Path(path).name.startswith(_OWN) or pass_over(item)):
@@ -65,28 +81,52 @@ def _describe(item: Input) -> Input:
     except OSError as error:
         item.problem = f"cannot be read: {error.strerror}"
     else:
-        item.size, item.modified = status.st_size, status.st_mtime_ns
+        item.size, item.version = status.st_size, status.st_mtime_ns
         if not stat.S_ISREG(status.st_mode):
             item.problem = "is not a regular file"
     return item
 
 
-def _expand(given: list[str]) -> Iterator[tuple[str, bool, str]]:
-    """Yield each absolute path, whether it was named, and what is known to be wrong with it."""
+def _entries(given: list[str]) -> Iterator[str]:
+    """Yield the inputs, with each list replaced by its lines."""
     for item in given:
         if not item:
             raise SettingsError("an input is an empty string; is a shell variable unset?")
         listed = item.startswith("@") and not os.path.lexists(item)
+        if listed and is_url(item[1:]):
+            raise SettingsError(f"{shown(item[1:])}: a list must be a local file")
         for entry in _read_list(Path(item[1:]).expanduser()) if listed else [item]:
-            path = absolute(entry)
-            if os.path.lexists(path) or not any(sign in entry for sign in "*?["):
-                yield from _walk(path) if _is_folder(path) else [(path, True, "")]
-                continue
-            matches = glob.glob(os.path.expanduser(entry), recursive=True)  # noqa: PTH111, PTH207
-            if not matches:
-                yield path, True, "no file matches this pattern"
-            for match in map(absolute, matches):
-                yield from _walk(match) if _is_folder(match) else [(match, False, "")]
+            yield unquote(urlsplit(entry).path) if entry.startswith("file://") else entry
+
+
+def _on_servers(urls: Iterable[str], config: Config) -> Iterator[Input]:
+    """Yield the files at the URLs. Those that were named come last."""
+    pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE)
+    try:
+        lists = pool.map(lambda url: remote.expand(url, config), urls)
+        files = sorted((file for files in lists for file in files), key=lambda file: file.named)
+        for file in pool.map(remote.describe, files):
+            path = shown(file.remote.url)
+            location = Location(path, name_in(file.remote.url), remote=file.remote)
+            if file.named or f"/{_OWN}" not in path:
+                size = file.remote.size or 0
+                yield Input(path, path, file.named, size, file.version, file.problem, (), location)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _expand(entries: Iterable[str]) -> Iterator[tuple[str, bool, str]]:
+    """Yield each absolute path, whether it was named, and what is known to be wrong with it."""
+    for entry in entries:
+        path = absolute(entry)
+        if os.path.lexists(path) or not any(sign in entry for sign in "*?["):
+            yield from _walk(path) if _is_folder(path) else [(path, True, "")]
+            continue
+        matches = glob.glob(os.path.expanduser(entry), recursive=True)  # noqa: PTH111, PTH207
+        if not matches:
+            yield path, True, "no file matches this pattern"
+        for match in map(absolute, matches):
+            yield from _walk(match) if _is_folder(match) else [(match, False, "")]
 
 
 def _read_list(path: Path) -> Iterator[str]:

@@ -1,28 +1,31 @@
 """The bytes of one input file, plain or compressed, in bounded memory."""
 
-import bz2
 import io
 import mmap
 import os
+import re
 import stat
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import numpy as np
-from isal import igzip_lib
 from numpy.typing import NDArray
 
 from calnoise.errors import InputError
+from calnoise.inputs import remote
+from calnoise.inputs.compression import PIECE, CutShortError, DamagedError, compression_of, unpack
+from calnoise.inputs.entries import MemberError, read_entry
+from calnoise.inputs.location import Location, locate
 
 Bytes = NDArray[np.uint8]
 
 HEAD_BYTES = 1 << 16
 _WINDOW = 1 << 26  # Mapped pages count as resident, so a large file is mapped in windows.
-_PIECE = 1 << 20  # Unpacked data are used while they are still in the processor's cache.
-_SIGNATURES = {"gzip": b"\x1f\x8b\x08", "bzip2": b"BZh"}
-_DAMAGE: Any = (OSError, igzip_lib.IsalError)
+_CONTAINER_NAME = re.compile(r"\.(zip|tar(\.\w+)?|t[abgx]z2?)$", re.IGNORECASE)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -31,26 +34,33 @@ class Source:
 
     Attributes
     ----------
+    path
+        For messages, and for its ``name``. It may be a member or a URL: to open it, use `seekable`.
     head
         The first 64 KiB of the content.
     compression
-        ``gzip``, ``bzip2`` or empty.
+        ``gzip``, ``bzip2``, ``xz``, ``compress`` or empty.
     cut_short
         Whether a read met the end of the file inside a compressed stream or a record.
     """
 
     def __init__(self, path: str | PathLike[str], max_unpacked_gib: float = 4.0) -> None:
-        self.path = Path(path)
+        self.location = fetch(locate(path), max_unpacked_gib)
+        self.path = Path(path) if self.location.is_plain else self.location
         self.max_unpacked_gib = max_unpacked_gib
         self.cut_short = False
         self._whole: bytes | None = None
-        status = self.path.stat()
-        if not stat.S_ISREG(status.st_mode):
-            raise self.error("is a folder" if self.path.is_dir() else "is not a regular file")
-        self.stored_size = status.st_size
-        with self.path.open("rb") as file:
+        self._file = Path(self.location.store or self.location.path)
+        if self.location.copy:
+            self.stored_size = self.location.copy.size
+        else:
+            status = self._file.stat()
+            if not stat.S_ISREG(status.st_mode):
+                raise self.error("is a folder" if self._file.is_dir() else "is not a regular file")
+            self.stored_size = status.st_size
+        with self.open() as file:
             self.head = file.read(HEAD_BYTES)
-        self.compression = _compression(self.head)
+        self.compression = compression_of(self.head)
         if self.compression:
             self.head = self.peek(HEAD_BYTES)
 
@@ -61,26 +71,23 @@ class Source:
     def check_size(self, size: int, verb: str = "unpacks to") -> None:
         """Refuse the file if ``size`` bytes are over the limit."""
         if size > self.max_unpacked_gib * 2**30:
-            raise self.error(
-                f"{verb} more than the limit of {self.max_unpacked_gib:g} GiB; "
-                "raise the setting max_unpacked_gib if that is intended"
-            )
+            raise self.error(over_limit(verb, self.max_unpacked_gib))
 
     @property
     def is_hdf5(self) -> bool:
         """Whether the content is HDF5 (NetCDF-4 is), with or without a user block."""
         return any(self.head.startswith(_HDF5, at) for at in (0, *(512 << n for n in range(7))))
 
+    def open(self) -> IO[bytes]:
+        """Open the bytes as they are stored, compressed or not."""
+        return self.location.copy.open() if self.location.copy else self._file.open("rb")
+
     def peek(self, size: int) -> bytes:
         """Return the first ``size`` bytes of the content, or all there are."""
-        if not self.compression:
-            with self.path.open("rb") as file:
-                return file.read(size)
         content = bytearray()
-        for piece in self._unpack(min(size, _PIECE)):
-            content += piece
-            if len(content) >= size:
-                break
+        with closing(self.unpacked(min(size, PIECE))) as pieces:
+            while len(content) < size and (piece := next(pieces, b"")):
+                content += piece
         return bytes(content[:size])
 
     def read(self) -> bytes:
@@ -90,28 +97,39 @@ class Source:
         return self._whole
 
     def seekable(self) -> Path | io.BytesIO:
-        """Return what h5py can open: the path, or the unpacked content."""
-        return io.BytesIO(self.read()) if self.compression else self.path
+        """Return what h5py can open: the path of a plain local file, or else the content."""
+        return self._file if self._is_plain else io.BytesIO(self.read())
 
     def pieces(self) -> Iterator[bytes]:
-        """Yield the content in pieces of at most 1 MiB."""
+        """Yield the content in pieces of at most 1 MiB, up to the limit on its size."""
         if not self.compression:
             self.check_size(self.stored_size, "holds")
-            with self.path.open("rb") as file:
-                yield from iter(lambda: file.read(_PIECE), b"")
-            return
         size = 0
-        for piece in self._unpack(_PIECE):
+        for piece in self.unpacked():
             size += len(piece)
             self.check_size(size)
             yield piece
+
+    def unpacked(self, size: int = PIECE) -> Generator[bytes, None, None]:
+        """Yield the content in pieces of at most ``size`` bytes, however many there are."""
+        with self.open() as file:
+            if not self.compression:
+                yield from iter(lambda: file.read(size), b"")
+                return
+            try:
+                yield from unpack(file, self.compression, size)
+            except CutShortError:
+                self.cut_short = True
+            except DamagedError:
+                reason = f"its {self.compression} stream is damaged; fetch the file again"
+                raise self.error(reason) from None
 
     def records(self, start: int, length: int) -> Iterator[Bytes]:
         """Yield the whole records from byte ``start`` on, as read-only (record, byte) windows.
 
         Copy what is needed from each window and let it go.
         """
-        return self._streamed(start, length) if self.compression else self._mapped(start, length)
+        return self._mapped(start, length) if self._is_plain else self._streamed(start, length)
 
     def shortfall(self, found: int, declared: int | None = None) -> str:
         """Return one sentence on scans that are missing or unannounced; empty if all is well."""
@@ -125,8 +143,12 @@ class Source:
             return f"the header counts {declared} scans but the file holds {found}; none is missing"
         return ""
 
+    @property
+    def _is_plain(self) -> bool:
+        return not self.compression and not self.location.copy
+
     def _mapped(self, start: int, length: int) -> Iterator[Bytes]:
-        with self.path.open("rb") as file:
+        with self._file.open("rb") as file:
             size = os.fstat(file.fileno()).st_size
             self.check_size(size, "holds")
             count, rest = divmod(max(size - start, 0), length)
@@ -153,44 +175,44 @@ class Source:
             begun = bytes(view[whole:])
         self.cut_short |= bool(begun)
 
-    def _unpack(self, size: int) -> Iterator[bytes]:
-        """Yield the content of every stream in the file; parallel compressors write several."""
-        signature = _SIGNATURES[self.compression]
-        with self.path.open("rb") as file:
-            packed = file.read(size)
-            while packed.startswith(signature):
-                stream = self._decompressor()
-                while not stream.eof:
-                    if stream.needs_input and not packed:
-                        packed = file.read(size)
-                    piece = self._decompress(stream, packed, size)
-                    if piece:
-                        yield piece
-                    elif not packed and not stream.eof:
-                        self.cut_short = True
-                        return
-                    packed = b""
-                packed = stream.unused_data
-                if len(packed) < len(signature):
-                    packed += file.read(size)
 
-    def _decompressor(self) -> Any:
-        if self.compression == "gzip":
-            return igzip_lib.IgzipDecompressor(flag=igzip_lib.DECOMP_GZIP)
-        return bz2.BZ2Decompressor()
+def fetch(location: Location, max_unpacked_gib: float) -> Location:
+    """Return the location of a member or a URL with its bytes in hand, and any other as it is."""
 
-    def _decompress(self, stream: Any, packed: bytes, size: int) -> bytes:
-        # Damage shows only some way after it happened, so nothing before it can be trusted.
+    def check_size(size: int) -> None:
+        # Before it has come, only its name can tell a container, which may be of any size.
+        declared = location.remote and location.remote.size
+        allowed = declared if declared and _CONTAINER_NAME.search(location.name) else 0
+        if size > max(max_unpacked_gib * 2**30, allowed):
+            raise InputError(location, over_limit("holds", max_unpacked_gib))
+
+    if location.copy:
+        return location
+    if location.remote:
+        return replace(location, copy=remote.download(location.remote, check_size))
+    if location.entry:
+        check_size(location.entry.size)
         try:
-            return stream.decompress(packed, size)
-        except _DAMAGE:
-            raise self.error(
-                f"its {self.compression} stream is damaged; fetch the file again"
-            ) from None
+            with Path(location.store).open("rb") as file:
+                return replace(location, copy=read_entry(file, location.entry))
+        except MemberError as error:
+            raise InputError(location, str(error)) from None
+    return location
 
 
-def _compression(head: bytes) -> str:
-    return next((name for name, mark in _SIGNATURES.items() if head.startswith(mark)), "")
+def over_limit(verb: str, max_unpacked_gib: float) -> str:
+    """Return the reason for which something too large is refused."""
+    return (
+        f"{verb} more than the limit of {max_unpacked_gib:g} GiB; "
+        "raise the setting max_unpacked_gib if that is intended"
+    )
+
+
+def unreadable(error: OSError) -> str:
+    """Return the reason for which a local file cannot be opened."""
+    if isinstance(error, FileNotFoundError):
+        return "no such file"
+    return f"cannot be read: {error.strerror or error}"
 
 
 def _window(file: io.BufferedReader, start: int, size: int) -> Bytes:
