@@ -9,6 +9,7 @@ from typing import Any
 
 from calnoise._files import atomic_path, is_temporary, remove_if_abandoned, temporary_beside
 from calnoise.errors import OutputError
+from calnoise.inputs.compression import SUFFIXES
 
 PRODUCT = ".noise.nc"
 SUMMARY = ".summary.nc"
@@ -19,7 +20,7 @@ STATE = ".calnoise"
 
 Stamp = list[int]
 
-_PACKING = re.compile(r"(\.bursts\.nc)?(\.gz|\.bz2)?$", re.IGNORECASE)
+_PACKING = re.compile(rf"(\.bursts\.nc)?({SUFFIXES})?$", re.IGNORECASE)
 _OWN_NAME = re.compile(
     r".*\.(noise|summary)\.nc|files(\.\w+\.\d+-of-\d+)?\.csv|report\.html", re.DOTALL
 )

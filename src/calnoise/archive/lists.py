@@ -22,7 +22,7 @@ class FileStatus(NamedTuple):
     Attributes
     ----------
     path
-        The input's absolute path.
+        The input's absolute path, or its URL without secrets. A member's is below its container's.
     status
         ``done``, ``unchanged``, ``duplicate``, ``skipped`` or ``failed``.
     reason
@@ -105,7 +105,10 @@ def merge_lists(folder: Path) -> tuple[list[FileStatus], list[str]]:
             for state in states.values()
             for path, status, reason, outputs in state["rows"]
         )
-        rows = [r for r in rows if r.path not in merged and (not age or _matters(folder, r))]
+        if age:  # A container that once failed whole may since have given rows for its members.
+            entered = _folders(merged) if any(row.status == "failed" for row in rows) else set()
+            rows = [row for row in rows if row.path not in entered and _matters(folder, row)]
+        rows = [row for row in rows if row.path not in merged]
         merged |= {row.path: row for row in rows}
         if rows or not age:
             problems += _shard_problems(states, shards)
@@ -135,6 +138,15 @@ def write_csv(path: Path, rows: Iterable[FileStatus]) -> None:
         for row in rows:
             cells = (layout.printable(text) for text in row[:3])
             writer.writerow("'" * cell.startswith(tuple("=+-@")) + cell for cell in cells)
+
+
+def _folders(paths: Iterable[str]) -> set[str]:
+    """Return every folder and container above the paths."""
+    above: set[str] = set()
+    for path in paths:
+        while (path := path.rpartition("/")[0]) and path not in above:
+            above.add(path)
+    return above
 
 
 def _matters(folder: Path, row: FileStatus) -> bool:

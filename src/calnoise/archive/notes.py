@@ -18,7 +18,7 @@ class Note:
     path: str
     key: str = ""
     """A hash of the input's size and time, the settings and the product version."""
-    outcome: Literal["written", "granule", "no_data", "failed", "unsafe"] = "failed"
+    outcome: Literal["written", "granule", "container", "no_data", "failed", "unsafe"] = "failed"
     """``unsafe``: the process that read it may not have survived."""
     reason: str = ""
     output: str = ""
@@ -31,6 +31,12 @@ class Note:
     """A granule's platform and times."""
     joiner: str = ""
     """The module that joins it with other granules."""
+    members: list[Any] = field(default_factory=list)
+    """What a container holds."""
+    source: str = ""
+    """A hash of the settings and of the bytes of the member or download that gave ``output``."""
+    run: str = ""
+    """The run that did the work."""
 
     def answers(self, key: str) -> bool:
         """Return whether it is about the input as it is now. A failure is always tried again."""

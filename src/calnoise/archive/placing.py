@@ -10,6 +10,7 @@ from calnoise._files import temporary_beside
 from calnoise.archive import layout
 from calnoise.archive.notes import Notes, checksum
 from calnoise.errors import OutputError
+from calnoise.inputs.location import may_exist
 
 
 class Placed(NamedTuple):
@@ -77,7 +78,7 @@ def _may_replace(path: Path, input_id: str, clashes: bool, content: str, notes: 
     if owner == input_id:
         return True
     note = notes.get(owner) if owner.isalnum() else None
-    moved = note is not None and note.content == content and not os.path.lexists(note.path)
+    moved = note is not None and note.content == content and not may_exist(note.path)
     return moved and not clashes
 
 

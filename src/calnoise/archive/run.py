@@ -9,15 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from calnoise.archive import layout, lists, summaries
+from calnoise.archive.jobs import Context
 from calnoise.archive.lists import FileStatus
 from calnoise.archive.notes import Notes
 from calnoise.archive.overview import Overview
 from calnoise.archive.runner import Runner
-from calnoise.archive.tasks import Context
 from calnoise.archive.work import Progress, Work
 from calnoise.config import Config, ConfigLike, load_config
 from calnoise.errors import CalnoiseError, SettingsError
 from calnoise.inputs.finding import Input, PathsLike, as_list, find
+from calnoise.inputs.location import shown
 
 _log = logging.getLogger("calnoise")
 
@@ -88,7 +89,8 @@ def process(
     Parameters
     ----------
     inputs
-        A file, a folder (searched recursively), a glob pattern, ``@list.txt``, or a list of those.
+        A file, a folder (searched recursively), a tar or zip file, a glob pattern, a URL,
+        ``@list.txt``, or a list of those.
     output
         The output folder.
     config
@@ -122,7 +124,7 @@ def process(
     flags = {"block_scans": block_scans, "platform": platform, "year": year, "report": report}
     settings, client = _settings(config, workers, scheduler, overwrite=overwrite, **flags)
     folder, part, given = _folder(output), _shard(shard), as_list(inputs)
-    found = _find(given, folder)
+    found = _find(given, settings, folder)
     layout.prepare(folder)
     layout.sweep(folder)  # On a full disk, this may be what makes room.
     try:
@@ -131,7 +133,7 @@ def process(
             rows = Work(context, runner, progress).run(found, part)
             if part is None:
                 _require_data(rows)
-            call = layout.fingerprint(sorted(str(Path(item).absolute()) for item in given))
+            call = layout.fingerprint(sorted(str(Path(shown(item)).absolute()) for item in given))
             lists.save_list(folder, rows, call, layout.fingerprint([i.path for i in found]), part)
             if part:
                 return Run(folder, rows)
@@ -159,7 +161,7 @@ def extract(
     flags = {"overwrite": overwrite, "platform": platform, "year": year}
     settings, client = _settings(config, workers, scheduler, **flags)
     folder, part = _folder(output), _shard(shard)
-    found = _find(as_list(inputs), folder, extracting=True)
+    found = _find(as_list(inputs), settings, folder, extracting=True)
     layout.prepare(folder)
     try:
         with Runner(settings, client) as runner:
@@ -233,17 +235,20 @@ def _shard(shard: str | tuple[int, int] | None) -> tuple[int, int] | None:
     return int(match[1]), int(match[2])
 
 
-def _find(given: list[str], output: Path, extracting: bool = False) -> list[Input]:
+def _find(given: list[str], config: Config, output: Path, extracting: bool = False) -> list[Input]:
     """Find the inputs, less what a run writes, so that all shards find the same."""
     inside = f"{output.resolve()}{os.sep}"
 
     def is_output(item: Input) -> bool:
-        return item.real_path.startswith(inside) and layout.is_own(Path(item.path).name, extracting)
+        return item.real_path.startswith(inside) and layout.is_own(item.name, extracting)
 
-    inputs = find(given, pass_over=is_output)
+    inputs = find(given, config, pass_over=is_output)
     if all(item.problem for item in inputs):
         causes = [f"{item.path}: {item.problem}" for item in inputs[:3]]
-        detail = "; ".join(causes) or f"no files in {', '.join(given[:3]) or 'an empty list'}"
+        detail = (
+            "; ".join(causes)
+            or f"no files in {', '.join(map(shown, given[:3])) or 'an empty list'}"
+        )
         raise SettingsError(f"no input found: {layout.printable(detail)}")
     return inputs
 

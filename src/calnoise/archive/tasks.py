@@ -1,44 +1,24 @@
 """What a worker does with one input."""
 
-from dataclasses import dataclass, replace
+import shutil
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+from calnoise._files import atomic_path
 from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.archive import layout
-from calnoise.archive.notes import Note, Notes
+from calnoise.archive.jobs import Context, Job, Listed
+from calnoise.archive.notes import Note
 from calnoise.archive.placing import place, remove_own
 from calnoise.config import Config
 from calnoise.errors import CalnoiseError, InputError, OutputError, SettingsError
+from calnoise.inputs.location import Location, locate
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from calnoise.readers.granules import Orbit
-
-
-@dataclass(frozen=True)
-class Job:
-    """One input file, or one orbit of granules."""
-
-    input_id: str
-    path: str
-    name: str
-    key: str
-    clashes: bool = False
-    orbit: "Orbit | None" = None
-    joiner: str = ""
-    foreign: bool = False
-    """It belongs to another shard, and matters only if it is a granule."""
-
-
-@dataclass(frozen=True)
-class Context:
-    """What all jobs of a run share."""
-
-    notes: Notes
-    config: Config
-    version: tuple[str, object] = (__version__, PRODUCT_VERSION)
+    from calnoise.inputs.source import Source
 
 
 def run_job(context: Context, job: Job) -> Note:
@@ -50,40 +30,127 @@ def run_job(context: Context, job: Job) -> Note:
     former = context.notes.get(job.input_id) or Note(job.path)
     if job.foreign and former.answers(job.key):
         return former
-    blank = replace(former, path=job.path, key=job.key, reason="", span=[])
+    # Only what tells of the earlier output is carried over.
+    blank = Note(job.path, job.key, output=former.output, content=former.content, run=context.run)
     try:
-        note = _attempt(context, job, blank)
+        note = _attempt(context, job, former, blank)
     except OutputError:
         raise
     except InputError as error:
-        note = replace(blank, outcome="failed", reason=error.reason)
+        note = replace(blank, reason=error.reason)
     except CalnoiseError as error:
-        note = replace(blank, outcome="failed", reason=str(error))
+        note = replace(blank, reason=str(error))
     except Exception as error:
-        reason = f"unexpected {type(error).__name__}: {error}"[:300]
-        note = replace(blank, outcome="failed", reason=reason)
-    if job.foreign and note.outcome != "granule":
+        note = replace(blank, reason=f"unexpected {type(error).__name__}: {error}"[:300])
+    if job.wanted or (job.foreign and note.outcome not in ("granule", "container")):
         return note
     return context.notes.put(job.input_id, note)
 
 
-def _attempt(context: Context, job: Job, note: Note) -> Note:
+def _attempt(context: Context, job: Job, former: Note, note: Note) -> Note:
+    from calnoise.inputs import containers
+    from calnoise.inputs.source import Source, unreadable
     from calnoise.readers.registry import identify, module, read_bursts
 
+    config = context.config
     if job.orbit:
-        return _write(context, job, note, module(job.joiner).read_orbit(job.orbit, context.config))
-    identity = identify(job.path, context.config)
+        return _write(context, job, note, _read_orbit(job, config))
+    try:
+        source = Source(job.location or locate(job.path), config.max_unpacked_gib)
+    except OSError as error:
+        raise InputError(job.path, unreadable(error)) from None
+    if containers.is_container(source):
+        return replace(note, outcome="container", members=_enter(context, job, source))
+
+    location, bytes_hash = source.location, ""
+    if copy := location.copy:
+        # A container that changed, or a file that was uploaded again, may hold the same bytes.
+        bytes_hash = layout.fingerprint(copy.size, copy.checksum, context.recipe)
+        same = replace(former, path=job.path, key=job.key, outcome="written")
+        if former.source == bytes_hash and context.is_settled(job, same):
+            return same
+    identity = identify(location, config)
     if identity.kind == "granule":
-        span = module(identity.joiner).survey(job.path, context.config)
+        span = module(identity.joiner).survey(location, config)
         times = [span.platform, str(span.start), str(span.end), span.stretches]
-        return replace(
-            note, outcome="granule", span=[] if span.empty else times, joiner=identity.joiner
-        )
+        note = replace(note, outcome="granule", joiner=identity.joiner, content=bytes_hash)
+        return note if span.empty else replace(note, span=times)
     if identity.kind in ("product", "other") or job.foreign:
         return replace(note, outcome="no_data", reason=identity.reason)
     if identity.kind == "unusable":
         raise InputError(job.path, identity.reason)
-    return _write(context, job, note, read_bursts(job.path, context.config))
+    return _write(context, job, replace(note, source=bytes_hash), read_bursts(location, config))
+
+
+def _enter(context: Context, job: Job, source: "Source") -> list[Listed]:
+    """List a container's members. If it can only be read from start to end, do them on the way."""
+    from calnoise.inputs import containers
+
+    listing = containers.can_list(source)
+    members: list[Listed] = []
+    for location, problem, spoils in (containers.list_members if listing else containers.walk)(
+        source
+    ):
+        inner = location.path.removeprefix(job.path)
+        if spoils and job.wanted:
+            raise InputError(job.path, problem)
+        if spoils:
+            members = [
+                _retract(context, job, member) if member.inner.startswith(f"{inner}/") else member
+                for member in members
+            ]
+        members.append(Listed(inner, location.name, problem, location.entry if listing else None))
+        if not listing and not problem:
+            _do_member(context, job, context.member_job(job, members[-1]), location)
+    return members
+
+
+def _do_member(context: Context, container: Job, job: Job, in_hand: Location) -> None:
+    if container.wanted:
+        keep = job.path in container.wanted
+    else:
+        note = context.notes.get(job.input_id)
+        # This run has met it before if the container is sent again, after a worker's death.
+        if not (note and (note.run == context.run or context.is_settled(job, note))):
+            layout.save_state(context.in_progress(container), job.path)
+            note = run_job(context, replace(job, location=in_hand))
+            context.in_progress(container).unlink(missing_ok=True)
+        keep = note.outcome == "granule" and not job.foreign
+    if keep and in_hand.copy:  # To join it, the container would have to be read again.
+        with (
+            atomic_path(context.scratch / job.input_id) as temporary,
+            temporary.open("wb") as kept,
+            in_hand.copy.open() as file,
+        ):
+            shutil.copyfileobj(file, kept)
+
+
+def _retract(context: Context, container: Job, member: Listed) -> Listed:
+    """Take back what was made of a member, because its container's checksum proved wrong."""
+    job = context.member_job(container, member)
+    if not job.foreign and (note := context.notes.get(job.input_id)):
+        if note.output:
+            remove_own(context.notes.folder / note.output, job.input_id)
+        context.notes.put(job.input_id, Note(job.path))
+    return member._replace(
+        problem="cannot be trusted: its container's compressed stream is damaged"
+    )
+
+
+def _read_orbit(job: Job, config: Config) -> "xr.Dataset":
+    """Fetch all granules first: an orbit that lacked one for a passing cause would never be redone."""
+    from calnoise.inputs.source import fetch, unreadable
+    from calnoise.readers.registry import module
+
+    assert job.orbit
+    in_hand = []
+    for location in job.orbit.paths:
+        try:
+            in_hand.append(fetch(location, config.max_unpacked_gib))
+        except (InputError, OSError) as error:
+            reason = error.reason if isinstance(error, InputError) else unreadable(error)
+            raise InputError(job.path, f"its granule {location.name} failed: {reason}") from None
+    return module(job.joiner).read_orbit(replace(job.orbit, paths=tuple(in_hand)), config)
 
 
 def _write(context: Context, job: Job, former: Note, bursts: "xr.Dataset") -> Note:

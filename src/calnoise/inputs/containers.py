@@ -141,11 +141,20 @@ def _opened(source: Source, allowance: _Allowance) -> Iterator[tuple[Any, Iterat
         pieces = allowance.metered(unpacked)
         if source.compression and not is_zip:
             stream = tars.Forward(pieces)
-            yield stream, _counted(tars.headers(stream), source, allowance, streamed=True)
+            try:
+                yield stream, _counted(tars.headers(stream), source, allowance, streamed=True)
+            except ContainerError:
+                # If the stream's checksum is wrong, the members before the fault are suspect too.
+                while not allowance.spent and next(pieces, b""):
+                    pass
+                raise
             return
         with copy_of(pieces).open() if source.compression else source.open() as file:
             if is_zip:  # Its directory tells at once whether it is over a limit.
-                yield file, _checked_first(_counted(zips.headers(file), source, allowance), allowance)
+                yield (
+                    file,
+                    _checked_first(_counted(zips.headers(file), source, allowance), allowance),
+                )
             else:
                 yield file, _counted(tars.headers(file), source, allowance)
 

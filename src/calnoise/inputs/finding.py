@@ -51,7 +51,9 @@ def as_list(inputs: PathsLike) -> list[str]:
     return [os.fspath(item) for item in given]
 
 
-def find(given: list[str], config: Config, pass_over: Callable[[Input], bool] = lambda _: False) -> list[Input]:
+def find(
+    given: list[str], config: Config, pass_over: Callable[[Input], bool] = lambda _: False
+) -> list[Input]:
     """Return each file once, in an order that depends only on the paths.
 
     ``pass_over`` is asked about every file that was found and not named.

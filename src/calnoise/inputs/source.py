@@ -100,6 +100,10 @@ class Source:
         """Return what h5py can open: the path of a plain local file, or else the content."""
         return self._file if self._is_plain else io.BytesIO(self.read())
 
+    def path_or_bytes(self) -> Path | bytes:
+        """Return what netCDF4 can open: the path of a plain local file, or else the content."""
+        return self._file if self._is_plain else self.read()
+
     def pieces(self) -> Iterator[bytes]:
         """Yield the content in pieces of at most 1 MiB, up to the limit on its size."""
         if not self.compression:

@@ -74,7 +74,9 @@ def headers(file: IO[bytes] | Forward) -> Iterator[Header]:
             if member.size < 0:
                 raise ContainerError(_DAMAGED)
             name = member.name + "/" * member.isdir()
-            yield Header(name, Entry(member.offset_data, member.size, member.size), _problem(member))
+            yield Header(
+                name, Entry(member.offset_data, member.size, member.size), _problem(member)
+            )
     except (tarfile.TarError, ValueError, IndexError, OverflowError, RecursionError):
         raise ContainerError(_CUT_SHORT if watched.ended else _DAMAGED) from None
     if watched.last != bytes(_BLOCK):

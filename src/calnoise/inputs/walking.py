@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 from calnoise.config import Config
@@ -19,7 +18,8 @@ class File(NamedTuple):
     location: Location
     problem: str = ""
     spoils: bool = False
-    named: bool = False
+    named: str = ""
+    """How it was written, if it was asked for by name."""
 
 
 def each_file(given: list[str], config: Config) -> Iterator[File]:
@@ -27,19 +27,19 @@ def each_file(given: list[str], config: Config) -> Iterator[File]:
     as_given = {absolute(entry): entry for entry in given if not is_url(entry)}
     for item in find(given, config):
         location = item.location or locate(item.path)
+        named = as_given.get(item.path, item.path) if item.named else ""
         try:
             if item.problem:
                 raise InputError(item.path, item.problem)
             source = Source(location, config.max_unpacked_gib)
         except (InputError, OSError) as error:
             problem = error.reason if isinstance(error, InputError) else unreadable(error)
-            location = replace(location, path=as_given.get(item.path, item.path))
-            yield File(location, problem, named=item.named)
+            yield File(location, problem, named=named)
             continue
         if containers.is_container(source):
             yield from (File(*member) for member in containers.walk(source))
         else:
-            yield File(source.location, named=item.named)
+            yield File(source.location, named=named)
 
 
 def files_at(entry: str, config: Config) -> Iterator[File]:
@@ -55,7 +55,7 @@ def files_at(entry: str, config: Config) -> Iterator[File]:
             raise SettingsError(f"{entry}: {file.problem}")
         if not container or f"{file.location}/".startswith(f"{wanted}/"):
             found = True
-            yield file._replace(named=file.location.path == wanted)
+            yield file._replace(named=entry if file.location.path == wanted else "")
     if not found:
         raise SettingsError(f"{entry}: no such file")
 
@@ -71,7 +71,9 @@ def one_file(entry: str, config: Config) -> Location:
         elif file.named:
             return file.location
         if len(files) > 1:
-            raise SettingsError(f"{shown(entry)}: holds several files; name one, as {file.location}")
+            raise SettingsError(
+                f"{shown(entry)}: holds several files; name one, as {file.location}"
+            )
     if not files:
         raise InputError(shown(entry), "holds no file")
     return files[0].location

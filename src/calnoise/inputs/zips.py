@@ -72,7 +72,9 @@ def headers(file: IO[bytes]) -> Iterator[Header]:
         if local is None:
             problem = "has a damaged header; fetch its container again"
         start = member.header_offset + (local.length if local else 0)
-        entry = Entry(start, member.compress_size, member.file_size, member.compress_type, member.CRC)
+        entry = Entry(
+            start, member.compress_size, member.file_size, member.compress_type, member.CRC
+        )
         yield Header(member.filename, entry, problem)
 
 

@@ -6,16 +6,17 @@ The reader of such a format names, in ``JOINER``, a module of this package with 
 """
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
+
+from calnoise.inputs.location import Location
 
 
 @dataclass(frozen=True, slots=True)
 class Span:
     """The time that one file covers, in UTC. An empty granule has NaT for both ends."""
 
-    path: Path
+    path: Location
     platform: str
     start: np.datetime64
     end: np.datetime64
@@ -37,6 +38,6 @@ class Orbit:
 
     name: str
     platform: str
-    paths: tuple[Path, ...]
+    paths: tuple[Location, ...]
     start: np.datetime64
     end: np.datetime64

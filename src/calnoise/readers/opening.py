@@ -2,7 +2,8 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,12 @@ import xarray as xr
 
 from calnoise.config import Config, ConfigLike, load_config
 from calnoise.errors import CalnoiseWarning, InputError, SettingsError
-from calnoise.inputs.finding import Input, PathsLike, absolute, as_list, find
+from calnoise.inputs.finding import PathsLike, as_list
+from calnoise.inputs.location import Location, shown
+from calnoise.inputs.walking import File, each_file
+from calnoise.readers.granules import Span
 from calnoise.readers.joining import COUNTS, Part, join, without_counts
 from calnoise.readers.registry import identify, module, read_bursts
-
-_Fail = Callable[[InputError], None]
 
 
 def open_bursts(
@@ -31,13 +33,14 @@ def open_bursts(
     Parameters
     ----------
     paths
-        A file, a folder (searched recursively), a glob pattern, ``@list.txt``, or a list of those.
-        Several orbits are sorted by time and joined along ``scan``; ``orbit_index`` tells them
-        apart.
+        A file, a folder (searched recursively), a tar or zip file, a glob pattern, a URL,
+        ``@list.txt``, or a list of those. Several orbits are sorted by time and joined along
+        ``scan``; ``orbit_index`` tells them apart.
     chunks
         Makes the counts dask arrays: the scans in a chunk, a mapping such as ``{"scan": 5000}``,
         or ``"auto"`` for one chunk an orbit. Each file is then read once now, for its times and
-        flags, and again when its counts are needed.
+        flags, and again when its counts are needed. The counts in a compressed tar, or in a
+        container on a server, are kept in memory instead.
     config
         Settings: a `Config`, a mapping or the path of a TOML file.
     platform, year
@@ -51,33 +54,20 @@ def open_bursts(
     Warns
     -----
     CalnoiseWarning
-        For each fault of a file, and for each unusable file in a folder or pattern.
+        For each fault of a file, and for each unusable file in a folder, container or pattern.
     """
     settings = load_config(config, platform=platform, year=year)
     sizes = _chunk_sizes(chunks)
     given = as_list(paths)
     if not given:
         raise SettingsError("open_bursts needs at least one path")
-    files = find(given)
-    named = {item.path for item in files if item.named}
-    as_given = {absolute(entry): entry for entry in given}
-    failures: list[InputError] = []
-
-    def fail(error: InputError) -> None:
-        if error.path in named:
-            raise InputError(as_given.get(error.path, error.path), error.reason) from None
-        failures.append(error)
-
-    parts = []
-    for name, read in _readers(files, settings, fail):
-        try:
-            parts.append(
-                Part(name, read()) if sizes is None else without_counts(name, read(), read)
-            )
-        except InputError as error:
-            fail(error)
+    reader = _Reader(settings, lazy=sizes is not None)
+    for file in each_file(given, settings):
+        reader.add(file)
+    reader.join_granules()
+    parts, failures = reader.parts, reader.failures
     if not parts:
-        raise failures[0] if failures else InputError(given[0], "holds no orbit files")
+        raise failures[0] if failures else InputError(shown(given[0]), "holds no orbit files")
     notes = [f"{p.name}: {line}" for p in parts for line in p.bursts.attrs["faults"].splitlines()]
     for note in [*map(str, failures), *notes]:
         warnings.warn(note, CalnoiseWarning, stacklevel=2)
@@ -100,24 +90,66 @@ def _chunk_sizes(chunks: int | Mapping[str, Any] | str | None) -> dict[str, Any]
     return {dim: size for dim, size in sizes.items() if size not in (None, "auto")}
 
 
-def _readers(
-    files: list[Input], config: Config, fail: _Fail
-) -> Iterator[tuple[str, Callable[[], xr.Dataset]]]:
-    """Yield the name of each orbit, and a function that reads it in any process."""
-    spans = defaultdict(list)
-    for item in files:
+class _Reader:
+    """Collects the orbits of the files that it is given."""
+
+    def __init__(self, config: Config, lazy: bool) -> None:
+        self.parts: list[Part] = []
+        self.failures: list[InputError] = []
+        self._config, self._lazy = config, lazy
+        self._spans: dict[str, list[Span]] = defaultdict(list)
+
+    def add(self, file: File) -> None:
+        """Read an orbit file, or survey a granule."""
+        location = file.location
+        if file.spoils:
+            inside = f"{location}/"
+            self.parts = [part for part in self.parts if not part.name.startswith(inside)]
+            for spans in self._spans.values():
+                spans[:] = [span for span in spans if not span.path.path.startswith(inside)]
         try:
-            if item.problem:
-                raise InputError(item.path, item.problem)
-            identity = identify(item.path, config)
+            if file.problem:
+                raise InputError(location, file.problem)
+            identity = identify(location, self._config)
             if identity.kind == "orbit":
-                yield item.path, partial(read_bursts, item.path, config)
+                bursts, again = read_bursts(location, self._config), _let_go(location)
+                self._keep(
+                    location.path, bursts, partial(read_bursts, again, self._config), [again]
+                )
             elif identity.kind == "granule":
-                spans[identity.joiner].append(module(identity.joiner).survey(item.path, config))
-            elif item.named or identity.kind == "unusable":
-                raise InputError(item.path, identity.reason)
+                span = module(identity.joiner).survey(location, self._config)
+                self._spans[identity.joiner].append(replace(span, path=_let_go(location)))
+            elif file.named or identity.kind == "unusable":
+                raise InputError(location, identity.reason)
         except InputError as error:
-            fail(error)
-    for joiner, own in spans.items():
-        for orbit in module(joiner).plan_orbits(own):
-            yield orbit.name, partial(module(joiner).read_orbit, orbit, config)
+            if file.named:
+                raise InputError(file.named, error.reason) from None
+            self.failures.append(error)
+
+    def join_granules(self) -> None:
+        """Read the orbits that the granules make."""
+        for joiner, spans in self._spans.items():
+            for orbit in module(joiner).plan_orbits(spans):
+                read = partial(module(joiner).read_orbit, orbit, self._config)
+                try:
+                    self._keep(orbit.name, read(), read, orbit.paths)
+                except InputError as error:
+                    self.failures.append(error)
+
+    def _keep(
+        self,
+        name: str,
+        bursts: xr.Dataset,
+        reread: Callable[[], xr.Dataset],
+        files: Sequence[Location],
+    ) -> None:
+        if not self._lazy:
+            self.parts.append(Part(name, bursts))
+        else:
+            streamed = any(file.copy for file in files)
+            self.parts.append(without_counts(name, bursts, bursts.copy if streamed else reread))
+
+
+def _let_go(location: Location) -> Location:
+    """Drop the bytes in hand, if they can be had again without a pass over their container."""
+    return replace(location, copy=None) if location.store or location.remote else location

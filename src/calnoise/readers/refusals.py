@@ -3,26 +3,22 @@
 import re
 
 from calnoise._text import decode_text
+from calnoise.inputs.compression import SUFFIXES, compression_of
+from calnoise.inputs.containers import is_container
 from calnoise.inputs.source import Source
 from calnoise.readers.identity import Identity
 
 _UNPACK = "unpack it and give calnoise the files inside"
-_REPACK = "calnoise unpacks only gzip and bzip2, so unpack it first"
 _PACKED = (
-    (257, b"ustar", "tar archive", _UNPACK),
-    (0, b"PK\x03\x04", "zip archive", _UNPACK),
-    (0, b"7z\xbc\xaf\x27\x1c", "7-Zip archive", _UNPACK),
-    (0, b"Rar!\x1a\x07", "RAR archive", _UNPACK),
-    (0, b"\xfd7zXZ\x00", "file compressed with xz", _REPACK),
-    (0, b"\x28\xb5\x2f\xfd", "file compressed with Zstandard", _REPACK),
-    (0, b"\x1f\x9d\x90", "file compressed with Unix compress (.Z)", _REPACK),
-    (0, b"\x1f\x8b\x08", "file compressed twice", "unpack it once"),
-    (0, b"BZh91AY&SY", "file compressed twice", "unpack it once"),
+    (b"7z\xbc\xaf\x27\x1c", "7-Zip archive", _UNPACK),
+    (b"Rar!\x1a\x07", "RAR archive", _UNPACK),
+    (b"\x28\xb5\x2f\xfd", "file compressed with Zstandard", "unpack it first"),
 )
 _NOT_DATA = (
     (b"%PDF-", "PDF document"),
     (b"\x89PNG", "PNG image"),
     (b"\xff\xd8\xff", "JPEG image"),
+    (b"PK\x03\x04", "document of an office program"),
     (b"GIF8", "GIF image"),
     (b"\x00\x05\x16\x07", "macOS resource file"),
     (b"\x00\x00\x00\x01Bud1", "macOS folder file"),
@@ -47,8 +43,13 @@ _READABLE = "NOAA or AAPP level 1b, raw HRPT frames, ATMS RDR or packets, and bu
 def recognise(source: Source) -> Identity | None:
     """Name the formats that have a signature and cannot be used."""
     head = source.head
-    for offset, signature, name, advice in _PACKED:
-        if head.startswith(signature, offset):
+    if is_container(source):
+        reason = "is a tar or zip file, which counts as a folder; give it to open_bursts or process"
+        return Identity("container", "unusable", reason)
+    if source.compression and compression_of(head):
+        return Identity("file compressed twice", "unusable", "is compressed twice; unpack it once")
+    for signature, name, advice in _PACKED:
+        if head.startswith(signature):
             return Identity(name, "unusable", f"is a {name}; {advice}")
     for signature, name in _NOT_DATA:
         if head.startswith(signature):
@@ -75,7 +76,7 @@ def last_resort(source: Source) -> Identity:
 
     Only here does the name count: it tells a README from a download that went wrong.
     """
-    name = re.sub(r"\.(gz|bz2)$", "", source.path.name, flags=re.IGNORECASE)
+    name = re.sub(f"({SUFFIXES})$", "", source.path.name, flags=re.IGNORECASE)
     companion = _COMPANION_NAME.search(name)
     if not source.head:
         state = "is cut short before any content" if source.cut_short else "is empty"
