@@ -17,10 +17,15 @@ _TEMPORARY = re.compile(r"\.calnoise-([0-9a-f]{8})-(\d{1,9})-[0-9a-f]{8}\.tmp")
 _ABANDONED_AFTER = 3600  # seconds; a write takes a few at most
 
 
+def temporary_name() -> str:
+    """Return a name that nothing else has, and that tells which process made it."""
+    return f".calnoise-{_host()}-{os.getpid()}-{secrets.token_hex(4)}.tmp"
+
+
 @contextmanager
 def temporary_beside(path: Path) -> Iterator[Path]:
     """Yield a free name in the folder of ``path``; whatever is left under it is removed."""
-    temporary = path.with_name(f".calnoise-{_host()}-{os.getpid()}-{secrets.token_hex(4)}.tmp")
+    temporary = path.with_name(temporary_name())
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
@@ -44,14 +49,20 @@ def is_temporary(name: str) -> bool:
     return _TEMPORARY.fullmatch(name) is not None
 
 
+def is_abandoned(path: Path, seconds: float = _ABANDONED_AFTER) -> bool:
+    """Return whether the maker of a temporary name is dead. For another host, only age can tell."""
+    if match := _TEMPORARY.fullmatch(path.name):
+        if match[1] == _host():
+            return not _alive(int(match[2]))
+        with suppress(OSError):
+            return time.time() - path.stat().st_mtime > seconds
+    return False
+
+
 def remove_if_abandoned(path: Path) -> None:
-    """Remove a temporary file if its writer is dead. For another host, only age can tell."""
-    match = _TEMPORARY.fullmatch(path.name)
-    with suppress(OSError):
-        if match and match[1] == _host():
-            if not _alive(int(match[2])):
-                path.unlink()
-        elif match and time.time() - path.stat().st_mtime > _ABANDONED_AFTER:
+    """Remove a temporary file if its writer is dead."""
+    if is_abandoned(path):
+        with suppress(OSError):
             path.unlink()
 
 

@@ -71,6 +71,8 @@ class Config(_Table):
     cluster: Cluster | None = None
     overwrite: bool = False
     report: bool = True
+    storage: dict[str, dict[str, Any]] = Field(default={}, repr=False)
+    """Options for fsspec, by protocol. They may hold keys, and are never shown or stored."""
 
     @model_validator(mode="after")
     def _one_way_to_scale(self) -> Self:
@@ -81,7 +83,7 @@ class Config(_Table):
     def science(self) -> dict[str, Any]:
         """Return the settings that can change a product's numbers."""
         how_to_run = {"workers", "scheduler", "cluster", "overwrite", "report", "max_unpacked_gib"}
-        return self.model_dump(mode="json", exclude=how_to_run)
+        return self.model_dump(mode="json", exclude=how_to_run | {"storage"})
 
 
 ConfigLike = Config | Mapping[str, Any] | str | PathLike[str] | None
@@ -122,7 +124,11 @@ def _read_toml(path: Path) -> dict[str, Any]:
         values = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         at = re.search(r"line (\d+)", str(error))
-        line = f": {text.split(chr(10))[int(at[1]) - 1].rstrip()[:80]!r}" if at else ""
+        line = (
+            f": {text.split(chr(10))[int(at[1]) - 1].rstrip()[:80]!r}"
+            if at and "storage" not in text
+            else ""
+        )
         raise SettingsError(f"{path}: not valid TOML: {error}{line}") from None
     # A guessed code page does no harm in a comment, but it would change a name or a path.
     if b"\0" not in raw and "\ufffd" in raw.decode(errors="replace") and not str(values).isascii():
@@ -142,6 +148,8 @@ def _explain(problem: Mapping[str, Any]) -> str:
     if problem["type"] == "missing":
         return f"'{key}' is missing"
     message = problem["msg"].removeprefix("Value error, ")
+    if problem["loc"][:1] == ("storage",):  # The value may be a key.
+        return f"{key}: must be a table for each protocol, such as [storage.s3]"
     return f"{key} = {problem['input']!r}: {message}" if key else message
 
 

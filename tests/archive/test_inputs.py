@@ -19,6 +19,7 @@ from support.archives import (
 )
 
 from calnoise import make_bursts
+from calnoise.config import Config
 from calnoise.inputs.finding import find
 from calnoise.product.burst_file import write_bursts
 from calnoise.simulate import write_avhrr
@@ -157,7 +158,7 @@ def test_a_platform_name_cannot_leave_the_output_folder(tmp_path, out):
 
 def test_patterns_lists_and_links(archive, monkeypatch):
     def found(*given):
-        return [item.real_path for item in find(list(map(str, given)))]
+        return [item.real_path for item in find(list(map(str, given)), Config())]
 
     both = found(archive)
     assert len(both) == 2

@@ -138,7 +138,7 @@ def _retract(context: Context, container: Job, member: Listed) -> Listed:
 
 
 def _read_orbit(job: Job, config: Config) -> "xr.Dataset":
-    """Fetch all granules first: an orbit that lacked one for a passing cause would never be redone."""
+    """Fetch all granules first: an orbit written without one would never be redone."""
     from calnoise.inputs.source import fetch, unreadable
     from calnoise.readers.registry import module
 

@@ -44,7 +44,7 @@ def _option(metavar: str, text: str) -> Any:
 
 
 def series(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A text table or a NetCDF file.")],
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A text table or a NetCDF file.")],
     column: Annotated[
         str | None, _option("NAME", "The column (its name, or its number from 1) or variable.")
     ] = None,
@@ -92,13 +92,12 @@ def series(
     date_order: Annotated[
         DateOrder | None, typer.Option(help="The order in dates, where a table leaves it open.")
     ] = None,
+    config: Annotated[Path | None, _option("FILE", "Settings, in TOML, for a URL.")] = None,
 ) -> None:
     """Allan and related deviations of any series.
 
     Also gives its noise type, best averaging time and resolution.
     """
-    if not file.exists():
-        raise SettingsError(f"{file}: no such file")
     if interval is not None and not 0 < interval < math.inf:
         raise SettingsError(f"--interval must be a positive number of seconds, not {interval}")
     if plot and plot.suffix[1:].lower() not in _PLOT_FORMATS:
@@ -109,10 +108,14 @@ def series(
 
     import xarray as xr
 
+    from calnoise.config import load_config
+    from calnoise.inputs.location import shown
+    from calnoise.inputs.walking import one_file
     from calnoise.series import stability
     from calnoise.series.tables.reading import read_series
     from calnoise.series.tables.request import Request
 
+    location, file = one_file(file, load_config(config)), shown(file)
     request = Request(
         column=column,
         background=background,
@@ -125,7 +128,7 @@ def series(
         label=label,
         fill_values=tuple(fill_value or ()),
     )
-    read = read_series(file, request)
+    read = read_series(location, request)
     for note in read.notes:
         print(f"note: {file}: {note}", file=sys.stderr)
     values = xr.DataArray(read.values, name=read.name, attrs={"units": read.units})
@@ -148,7 +151,7 @@ def series(
         result
     )
     if plot:
-        _write_plot(result, plot, ": ".join(filter(None, (file.name, read.name))))
+        _write_plot(result, plot, ": ".join(filter(None, (location.name, read.name))))
 
 
 def _averaging_times(taus: str) -> str | list[float]:

@@ -188,7 +188,7 @@ def _http_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _s3_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Without keys, ask anonymously: botocore would search the cloud's metadata address for some."""
+    """Without keys, ask anonymously: botocore would look for some at a metadata address."""
     given = options | options.get("client_kwargs", {})
     has_keys = any(map(given.get, _S3_KEYS)) or any(map(os.environ.get, _AWS_KEYS))
     silence = float(options.get("timeout", _SILENCE))

@@ -13,7 +13,7 @@ from calnoise.inputs.source import Source, unreadable
 
 
 class File(NamedTuple):
-    """A file whose bytes are at hand, or a problem. The fields are those of a container's member."""
+    """A file whose bytes are at hand, or a problem. It begins like `containers.Member`."""
 
     location: Location
     problem: str = ""

@@ -83,8 +83,7 @@ def _read_hdf5(source: Source) -> xr.Dataset:
 
 @contextmanager
 def _opened(source: Source) -> Iterator[Any]:
-    content = source.read() if source.compression else source.path
-    with _explained(source), opened(content) as file:
+    with _explained(source), opened(source.path_or_bytes()) as file:
         yield file
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 from calnoise._text import storable
 from calnoise.config import Config
 from calnoise.errors import InputError
-from calnoise.inputs.source import Source
+from calnoise.inputs.source import Source, unreadable
 from calnoise.readers import refusals
 from calnoise.readers.identity import Identity
 
@@ -38,7 +38,7 @@ def identify(path: str | PathLike[str], config: Config) -> Identity:
     except InputError as error:
         return Identity("unknown", "unusable", error.reason)
     except OSError as error:
-        return Identity("unknown", "unusable", _unreadable(error))
+        return Identity("unknown", "unusable", unreadable(error))
 
 
 def read_bursts(path: str | PathLike[str], config: Config) -> xr.Dataset:
@@ -53,7 +53,7 @@ def read_bursts(path: str | PathLike[str], config: Config) -> xr.Dataset:
             raise source.error(identity.reason)
         bursts: xr.Dataset = reader.read(source, config)
     except OSError as error:
-        raise InputError(path, _unreadable(error)) from None
+        raise InputError(path, unreadable(error)) from None
     except InputError as error:
         raise InputError(path, error.reason) from None
     defaults = {"input_format": identity.format, "faults": ""}
@@ -80,9 +80,3 @@ def _recognise(source: Source) -> tuple[Identity, ModuleType]:
         if identity := reader.recognise(source):
             return identity._replace(joiner=getattr(reader, "JOINER", "")), reader
     return refusals.last_resort(source), refusals
-
-
-def _unreadable(error: OSError) -> str:
-    if isinstance(error, FileNotFoundError):
-        return "no such file"
-    return f"cannot be read: {error.strerror or error}"

@@ -31,7 +31,7 @@ def _opened(source: Source) -> Iterator[Any]:
     from calnoise.inputs.netcdf import opened, read_classic
 
     if source.is_hdf5:
-        with opened(source.read() if source.compression else source.path) as file:
+        with opened(source.path_or_bytes()) as file:
             yield file
         return
     if source.head.startswith(b"CDF\x05"):
