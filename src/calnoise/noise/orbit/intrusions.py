@@ -1,7 +1,8 @@
 """Find the Moon in the space view and sunlight on the warm target.
 
-Either adds radiance to one view for some minutes. It shows as a hump in the level, toward the
-warm side, above a running median that follows the orbit's own swing.
+Either adds radiance to one view. If that lasts some minutes, it shows as a hump in the level,
+toward the warm side, above a running median that follows the orbit's own swing. A longer one, or
+one that the file ends in, takes that median with it, and is held against the whole orbit instead.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import numpy as np
 from calnoise._medians import MAD_TO_SIGMA, nan_median
 from calnoise.kernels.level_track import bin_means, running_median
 from calnoise.kernels.types import Bools, Floats
+from calnoise.noise.prepare.stretches import holding
 from calnoise.noise.prepare.timeline import Timeline
 
 _BIN_SECONDS = 30.0
@@ -19,6 +21,14 @@ _FEWEST_BINS = 7
 _SIGMAS = 7.0
 _OF_SWING = 0.12  # At the top of a sine a running median falls short by 0.04 of the swing.
 _OF_CONTRAST = 0.002
+
+# A long intrusion must be over these shares of the contrast between the views. Along real orbits,
+# the gain that the thermometers do not explain stays within 1.3 %, peak to peak.
+_LONG_MOON, _LONG_SUNLIGHT = 0.005, 0.025
+_BASE, _LOWEST = 0.3, 0.05  # Quantiles that an intrusion into two thirds of the orbit leaves alone.
+_OF_LOWER_SWING = 6.0  # From the base, a sine rises 4 times as far as it falls to that lowest.
+_ORBIT_SECONDS = 6100.0  # Of the polar orbiters, to within 2 %.
+_UNEXPLAINED = 0.15  # The share of a rise that must remain once the orbit's sine is taken out.
 
 
 def find_intrusions(
@@ -61,4 +71,43 @@ def find_intrusions(
     found = tracks - baseline > limit
     # A dip in the space view widens the contrast too, but that is not the warm target's doing.
     found[:, 1] &= baseline[:, 0] - tracks[:, 0] < (tracks - baseline)[:, 1] / 2
+    floor = np.fmax(2 * width[..., None], _SIGMAS * np.fmax(scatter, error))
+    found |= _long(tracks, floor, np.abs(usual), ~np.isnan(scale), timeline.seconds[edges[:-1]])
     return np.repeat(found, np.diff(edges), -1)
+
+
+def _long(tracks: Floats, floor: Floats, usual: Floats, scaled: Bools, seconds: Floats) -> Bools:
+    """Return (channel, view, bin): the intrusions that stand out from the orbit as a whole.
+
+    ``tracks`` are the space level and the contrast. ``scaled`` says where the target's own
+    changes have been taken out of the latter; elsewhere they could pass for sunlight.
+    """
+    space, contrast = tracks.swapaxes(0, 1)
+    # The Moon raises the space level and takes as much from the contrast. A drift of the gain or
+    # of the offset does not do both. Whichever track is the steadier shows it.
+    least = np.fmax(floor[:, 0], _LONG_MOON * usual)
+    rise, raised = _rise(space, least, seconds)
+    fall, lowered = _rise(-contrast, 2 * least, seconds)
+    moon = raised & (fall > rise / 2) | lowered & (rise > fall / 2)
+    least = np.fmax(floor[:, 1], _LONG_SUNLIGHT * usual)
+    gain, sunlight = _rise(np.where(scaled & ~moon, contrast, np.nan), least, seconds)
+    return np.stack([moon, sunlight & (nan_median(space)[:, None] - space < gain / 2)], 1)
+
+
+def _rise(tracks: Floats, least: Floats, seconds: Floats) -> tuple[Floats, Bools]:
+    """Return how far each (channel, bin) lies above its base, and where that is not the orbit's."""
+    last = np.maximum((~np.isnan(tracks)).sum(-1, keepdims=True) - 1, 0)
+    ranks = np.rint(last * np.array([_BASE, _LOWEST])).astype(int)
+    base, lowest = np.take_along_axis(np.sort(tracks), ranks, -1).T[..., None]
+    rise = tracks - base
+    found = rise > np.fmax(least, _OF_LOWER_SWING * (base - lowest))
+    for channel in np.flatnonzero(found.any(-1)):
+        known = ~np.isnan(rise[channel])
+        own, phase = rise[channel, known], 2 * np.pi * seconds[known] / _ORBIT_SECONDS
+        sine = np.stack([np.ones(len(own)), np.cos(phase), np.sin(phase)], 1)
+        rest = own - sine @ np.linalg.lstsq(sine, own, rcond=None)[0]
+        # Once it is known to be there, the intrusion reaches down to its flanks.
+        stands_out = np.ptp(rest) > _UNEXPLAINED * own.max()
+        flanks = rise[channel] > np.fmax(own.max() / 4, base[channel] - lowest[channel])
+        found[channel] = holding(flanks | found[channel], found[channel]) & stands_out
+    return rise, found

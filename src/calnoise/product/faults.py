@@ -1,0 +1,50 @@
+"""The sentences that say what was screened out. They go into a product's ``faults`` attribute."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calnoise.noise.flags import CAUSES
+from calnoise.noise.prepare.timeline import Timeline
+
+# Sound orbits lose a burst here and there, which is no news. Real ones lose up to 0.3 %.
+_ROUTINE_SHARE, _ROUTINE_COUNT = 0.02, 2
+_ROUTINE = {
+    "flagged": "are flagged in the input as not to be used",
+    "incomplete": "lack samples",
+    "fill": "hold fill values",
+    "bit_error": "hold bit errors",
+}
+_ALWAYS = {
+    "off_target": "do not show the calibration targets (a stalled, slipping or staring mirror)",
+    "fading_link": "lie where bit errors are dense (a fading link)",
+}
+
+
+def time_faults(timelines: Sequence[Timeline], scans: int) -> list[str]:
+    """Return a sentence each for the input's ``scans`` that were dropped or moved for their time."""
+    faults = []
+    kept = sum(len(line.rows) + int(line.dropped[0].sum()) for line in timelines)
+    if kept < scans:
+        faults.append(f"{scans - kept} of {scans} scans have a repeated or impossible time")
+    if moved := sum(line.redated for line in timelines):
+        faults.append(
+            f"{moved} of {scans} scans are moved on by a day: their date stood still at midnight"
+        )
+    return faults
+
+
+def with_screening_faults(faults: str, screened_count: np.ndarray, scan_count: np.ndarray) -> str:
+    """Return the lines of ``faults``, and one for each cause that they do not yet tell of.
+
+    The arrays are the product's variables. The count is that of the channel that lost most.
+    """
+    lost = screened_count.sum(-1)
+    scans = int((lost.sum(-1) + scan_count.sum(-1)).max())
+    lines = faults.splitlines()
+    for cause, count in zip(CAUSES, lost.max((0, 1)).tolist(), strict=True):
+        words = (_ROUTINE | _ALWAYS).get(cause)
+        routine = max(_ROUTINE_SHARE * scans, _ROUTINE_COUNT) if cause in _ROUTINE else 0
+        if words and count > routine and words not in faults:
+            lines.append(f"{count} of {scans} scans {words} and are screened out as {cause}")
+    return "\n".join(lines)
