@@ -22,6 +22,7 @@ class ScanFlag(IntFlag):
     DO_NOT_USE = 1
     BAD_TIME = 2
     OFF_TARGET = 4
+    DOUBTED_TIME = 8
 
 
 class BurstFlag(IntFlag):

@@ -1,5 +1,8 @@
 """The Advanced Microwave Sounding Unit-A, on NOAA-15 to NOAA-19 and Metop."""
 
+import numpy as np
+from numpy.typing import NDArray
+
 from calnoise.instruments.sounder import Sounder
 
 CHANNELS = tuple(str(number) for number in range(1, 16))
@@ -25,3 +28,10 @@ class AmsuA(Sounder):
         "thermometer polynomials from the level 1b header; cold space at 2.73 K; "
         "specified NEDT as listed in Atmlab's amsu_channels"
     )
+
+    def mirrors(self) -> list[NDArray[np.intp]]:
+        """Return the channels of each of the three antennas, which have a warm load each."""
+        return [
+            np.flatnonzero(np.isin(self.channels, [str(number) for number in numbers]))
+            for numbers in LOAD_CHANNELS.values()
+        ]

@@ -20,6 +20,9 @@ _C1 = 1.1910427e-5  # mW m-2 sr-1 cm4
 _C2 = 1.4387752  # cm K
 _SPECIFIED_NEDT = 0.12  # K, for AVHRR/3 at a scene of 300 K
 LEAST_CONTRAST = 10.0  # counts from space to the warm target; a working channel has over 100
+# The same while the mirror shows the targets. TIROS-N, NOAA-17 and NOAA-18 have 133 to 340 counts
+# in channel 3b and over 500 in the others; a target at 275 K would leave about 70 and 400.
+_LEAST_ON_TARGET = {"3b": 60.0, "4": 200.0, "5": 200.0}
 
 
 def channel_names(platform: str) -> tuple[str, ...]:
@@ -65,6 +68,9 @@ class Avhrr(Instrument):
 
     def is_thermal(self) -> NDArray[np.bool_]:
         return np.isin(self._names, ("3b", "4", "5"))
+
+    def least_contrast(self) -> Floats:
+        return -np.array([_LEAST_ON_TARGET.get(name, np.nan) for name in self._names])
 
     def specified_nedt(self) -> Floats:
         applies = self.platform in THIRD_GENERATION and self.settings.scene_temperature == 300

@@ -19,6 +19,7 @@ DEAD_GAIN = 0.1
 The two dead channels of NOAA-15's AMSU-A keep a steady step of one count between their views,
 0.004 count/K, so a test for a positive gain would pass them. Its weakest live one has 8.6.
 """
+_LEAST_ON_TARGET = 850.0  # Counts between the views, in the best channel: 3 counts a kelvin.
 LOAD_LIMITS = (230.0, 350.0)
 """A thermometer that reads outside these temperatures, in K, is broken."""
 
@@ -66,6 +67,9 @@ class Sounder(Instrument):
     def wavenumber(self) -> Floats:
         """Return each channel's wavenumber in cm-1, as a column."""
         return self._by_channel("frequency")[:, None] / _GHZ_PER_WAVENUMBER
+
+    def least_contrast(self) -> Floats:
+        return np.full(len(self.channels), _LEAST_ON_TARGET)
 
     def specified_nedt(self) -> Floats:
         return self._by_channel("specified_nedt")

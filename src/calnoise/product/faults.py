@@ -22,7 +22,7 @@ _ALWAYS = {
 
 
 def time_faults(timelines: Sequence[Timeline], scans: int) -> list[str]:
-    """Return a sentence each for the input's ``scans`` that were dropped or moved for their time."""
+    """Return a sentence each for those of the ``scans`` whose time was dropped or moved."""
     faults = []
     kept = sum(len(line.rows) + int(line.dropped[0].sum()) for line in timelines)
     if kept < scans:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from calnoise.bursts import check_bursts
+from calnoise.bursts import ScanFlag, check_bursts
 from calnoise.errors import InputError
 
 COUNTS = ("space_counts", "warm_counts")
@@ -43,6 +43,7 @@ def join(parts: Sequence[Part]) -> xr.Dataset:
     if len(datasets) == 1:
         return datasets[0]
 
+    datasets = [_with_doubt_flagged(dataset) for dataset in datasets]
     variables = {}
     for name in dict.fromkeys(name for dataset in datasets for name in dataset.data_vars):
         example = next(dataset.variables[name] for dataset in datasets if name in dataset)
@@ -53,6 +54,15 @@ def join(parts: Sequence[Part]) -> xr.Dataset:
     time = np.concatenate([dataset.time.values for dataset in datasets])
     coords = {"time": ("scan", time), "channel_name": ("channel", channels)}
     return check_bursts(xr.Dataset(variables, coords, _attributes(parts)))
+
+
+def _with_doubt_flagged(bursts: xr.Dataset) -> xr.Dataset:
+    """Pass a doubt about a file's times on to its scans, which then yield to those of others."""
+    if bursts.attrs.get("time_doubted") != "true":
+        return bursts
+    flags = bursts.variables.get("scan_flags", xr.Variable("scan", np.zeros(bursts.sizes["scan"])))
+    doubted = np.nan_to_num(flags.values).astype(np.uint8) | ScanFlag.DOUBTED_TIME.value
+    return bursts.assign(scan_flags=flags.copy(data=doubted))
 
 
 def _middle(part: Part) -> tuple[float, str]:

@@ -12,7 +12,7 @@ import numpy as np
 from calnoise._medians import MAD_TO_SIGMA, nan_median
 from calnoise.kernels.level_track import bin_means, running_median
 from calnoise.kernels.types import Bools, Floats
-from calnoise.noise.prepare.stretches import holding
+from calnoise.noise.prepare.stretches import holding, window_sums
 from calnoise.noise.prepare.timeline import Timeline
 
 _BIN_SECONDS = 30.0
@@ -72,8 +72,10 @@ def find_intrusions(
     # A dip in the space view widens the contrast too, but that is not the warm target's doing.
     found[:, 1] &= baseline[:, 0] - tracks[:, 0] < (tracks - baseline)[:, 1] / 2
     floor = np.fmax(2 * width[..., None], _SIGMAS * np.fmax(scatter, error))
-    found |= _long(tracks, floor, np.abs(usual), ~np.isnan(scale), timeline.seconds[edges[:-1]])
-    return np.repeat(found, np.diff(edges), -1)
+    lasting = _long(tracks, floor, np.abs(usual), ~np.isnan(scale), timeline.seconds[edges[:-1]])
+    # Nor is the contrast beside the Moon, which only seems high as the Moon drags the median down.
+    found[:, 1] &= window_sums(lasting[:, 0], _HALF_WINDOW) == 0
+    return np.repeat(found | lasting, np.diff(edges), -1)
 
 
 def _long(tracks: Floats, floor: Floats, usual: Floats, scaled: Bools, seconds: Floats) -> Bools:

@@ -40,6 +40,8 @@ class Stretch(NamedTuple):
 
     orbit: int
     rows: Ints
+    doubted: bool
+    """Whether the times of its orbit contradict each other, or its reader doubted them."""
 
 
 def mend_midnight(ticks: Ints, rows: Ints, period: float) -> None:
@@ -56,30 +58,40 @@ def mend_midnight(ticks: Ints, rows: Ints, period: float) -> None:
     ticks[late] += _DAY
 
 
-def share_out(ticks: Ints, orbits: Sequence[Ints], period: float, name: str) -> list[Stretch]:
+def share_out(
+    ticks: Ints, orbits: Sequence[Ints], doubted: Bools, period: float, name: str
+) -> list[Stretch]:
     """Return the believable scans of the orbits, in order of time, with no time used twice.
 
-    ``orbits`` holds the rows of each orbit that have a time and no flag against them.
+    ``orbits`` holds the rows of each orbit that have a time and no flag against them. ``doubted``
+    marks the rows whose time was mended, or is in doubt for a reason that only a reader sees.
     """
     datings = [
         [rows[_believable(ticks[rows], period, name)] for rows in _by_date(ticks, own, period)]
         for own in orbits
     ]
+    doubts = [
+        len(own) > 1 or bool(doubted[own[0]].any()) or _is_torn(ticks[own[0]], period)
+        for own in datings
+    ]
     margin = round(5e5 * period)
-    plain = _spans(ticks, [own[0] for own in datings if len(own) == 1], margin)
+    sound = [own[0] for own, doubt in zip(datings, doubts, strict=True) if not doubt]
+    taken = _spans(ticks, sound, margin)
     claims = []
-    for orbit, own in enumerate(datings):
-        rows = own[0]
-        if len(own) > 1:  # The date of most scans is believed, unless it lands on a sound orbit.
-            free = (rows for rows in own if _inside(ticks[rows], plain).mean() < 0.5)
-            rows = next(free, rows)
+    for orbit, (own, doubt) in enumerate(zip(datings, doubts, strict=True)):
+        # The date of most scans is believed, unless only its rival keeps clear of sound orbits.
+        rows = next((rows for rows in own if _inside(ticks[rows], taken).mean() < 0.5), own[0])
         parts = _between_dropouts(ticks, rows, period)
         longest = max(parts, key=len)
-        apart = (np.diff(ticks[rows]) > 1e6 * max(LONGEST_GAP, _LONG_GAP * period)).any()
         for part in parts:
-            sound = part is longest and len(own) == 1 and not apart
-            claims.append((_Trust.SOUND if sound else _Trust.DOUBTED, Stretch(orbit, part)))
+            trust = _Trust.SOUND if part is longest and not doubt else _Trust.DOUBTED
+            claims.append((trust, Stretch(orbit, part, doubt)))
     return _settle(ticks, _demote_covered(ticks, claims, margin), margin)
+
+
+def _is_torn(ticks: Ints, period: float) -> bool:
+    """Say whether an orbit has a gap so long that one side of it may be misdated."""
+    return bool((np.diff(ticks) > 1e6 * max(LONGEST_GAP, _LONG_GAP * period)).any())
 
 
 def _day_jumps(ticks: Ints, period: float) -> Ints:
@@ -93,16 +105,20 @@ def _day_jumps(ticks: Ints, period: float) -> Ints:
 
 
 def _by_date(ticks: Ints, rows: Ints, period: float) -> list[Ints]:
-    """Return an orbit's rows in groups whose dates contradict each other, the largest first."""
+    """Return an orbit's rows without those whose date is outvoted; then those, if they are many."""
     jumps = _day_jumps(ticks[rows], period)
     if not jumps.any():
         return [rows]
-    # A jump back may be hidden by a gap, so the groups are told by where the scans then lie.
     days = (np.diff(ticks[rows]) + _DAY // 2) // _DAY
-    offset = np.append(0, days.cumsum())
-    offsets, sizes = np.unique(offset, return_counts=True)
-    order = np.argsort(-sizes, kind="stable")
-    return [rows[offset == offsets[group]] for group in order[:2]]
+    _, date, sizes = np.unique(np.append(0, days.cumsum()), return_inverse=True, return_counts=True)
+    # Of two dates that meet without a gap, that of fewer scans is wrong. Other gaps may be real.
+    before, after = date[:-1][jumps != 0], date[1:][jumps != 0]
+    wrong = np.where(sizes[before] < sizes[after], before, after)
+    rival = wrong[sizes[wrong].argmax()]
+    believed = rows[~np.isin(date, wrong)]
+    if not len(believed):
+        return [rows[date == rival]]
+    return [believed, rows[date == rival]] if sizes[rival] >= MIN_SCANS else [believed]
 
 
 def _between_dropouts(ticks: Ints, rows: Ints, period: float) -> list[Ints]:
@@ -145,15 +161,14 @@ def _settle(ticks: Ints, claims: list[tuple[_Trust, Stretch]], margin: int) -> l
     claims = sorted(claims, key=lambda c: (c[0], ticks[c[1].rows[0]], -len(c[1].rows)))
     spans = _spans(ticks, [stretch.rows for _, stretch in claims], margin)
     kept = []
-    for at, (_, (orbit, rows)) in enumerate(claims):
-        free = np.flatnonzero(~_inside(ticks[rows], spans[:at]))
+    for at, (_, stretch) in enumerate(claims):
+        free = np.flatnonzero(~_inside(ticks[stretch.rows], spans[:at]))
         parts = np.split(free, np.flatnonzero(np.diff(free) > 1) + 1)
-        kept += [Stretch(orbit, rows[part]) for part in parts if len(part)]
+        kept += [stretch._replace(rows=stretch.rows[part]) for part in parts if len(part)]
     joined: list[Stretch] = []
-    for orbit, rows in sorted(kept, key=lambda stretch: ticks[stretch.rows[0]]):
-        if joined and joined[-1].orbit == orbit:
-            rows = np.concatenate([joined.pop().rows, rows])
-        joined.append(Stretch(orbit, rows))
+    for stretch in sorted(kept, key=lambda stretch: ticks[stretch.rows[0]]):
+        before = [joined.pop().rows] if joined and joined[-1].orbit == stretch.orbit else []
+        joined.append(stretch._replace(rows=np.concatenate([*before, stretch.rows])))
     return joined
 
 

@@ -149,12 +149,13 @@ def _single_faults(
     orbit: Described, given: Codes, edges: Ints, instrument: Instrument, settings: Screening
 ) -> Codes:
     """Return the ``given`` status with bit errors and fill of any value marked."""
-    status = _bit_errors(orbit, given, settings.floor, settings.factor)
-    if instrument.spike_counts > settings.floor:
-        # Small spikes that strike several channels on one scan are this instrument's own noise.
-        large = _bit_errors(orbit, given, instrument.spike_counts, settings.factor)
-        small = (status == screening.BIT_ERROR) & (large != screening.BIT_ERROR)
-        status[small & (small.sum(0) >= _SPIKE_CHANNELS)] = screening.GOOD
+    floor = max(settings.floor, instrument.spike_counts)
+    status = _bit_errors(orbit, given, floor, settings.factor)
+    if floor > settings.floor and instrument.steady_between_scans:
+        # A small spike is this instrument's own noise if it strikes several channels on one scan.
+        # Where scans are too few and far apart to spare one, it is kept in any case.
+        small = _bit_errors(orbit, given, settings.floor, settings.factor) != status
+        status[small & (small.sum(0) < _SPIKE_CHANNELS)] = screening.BIT_ERROR
     for at in np.ndindex(status.shape[:2]):
         screening.mark_foreign_constants(
             orbit.facts[at], status[at], edges, settings.floor, settings.factor

@@ -8,7 +8,7 @@ import numpy as np
 from calnoise.bursts import ScanFlag
 from calnoise.errors import InputError
 from calnoise.kernels.types import Bools, Floats, Ints
-from calnoise.noise.prepare.dates import JITTER, LONGEST_GAP, mend_midnight, share_out
+from calnoise.noise.prepare.dates import JITTER, LONGEST_GAP, Stretch, mend_midnight, share_out
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class Timeline:
     """Whether the input says that a scan does not show the calibration targets."""
     redated: int
     """The scans that were moved by a day, as their date stood still at midnight."""
+    doubted: bool
+    """Whether the orbit's date is in doubt."""
     block_scans: int
     period: float
 
@@ -63,32 +65,43 @@ def plan_timelines(
         )
     for rows in orbits:
         mend_midnight(ticks, rows, period)
-    kept = [stretch.rows for stretch in share_out(ticks, orbits, period, name)]
+    redated = ticks != time.view(np.int64) // 1000
+    kept = share_out(ticks, orbits, redated | (flags & ScanFlag.DOUBTED_TIME > 0), period, name)
+    return [
+        _divide(stretch, ticks, others, flags, redated, period, block_scans)
+        for stretch, others in zip(kept, _dropped_with(kept, ends), strict=True)
+    ]
 
-    # A scan that was dropped is counted with the stretch of its orbit that comes before it.
-    lost = np.ones(len(time), bool)
-    lost[np.concatenate(kept)] = False
-    firsts = np.sort([rows[0] for rows in kept])
-    timelines = []
-    for rows in kept:
-        start, stop = ends[ends.searchsorted(rows[0], "right") - 1 :][:2]
+
+def _dropped_with(kept: list[Stretch], ends: Ints) -> list[Ints]:
+    """Return the dropped rows that are counted with each stretch: those of its orbit after it.
+
+    ``ends`` are the rows at which the orbits meet. An orbit's first stretch has those before too.
+    """
+    lost = np.ones(ends[-1], bool)
+    lost[np.concatenate([stretch.rows for stretch in kept])] = False
+    firsts = np.sort([stretch.rows[0] for stretch in kept])
+    dropped = []
+    for stretch in kept:
+        first = stretch.rows[0]
+        start, stop = ends[ends.searchsorted(first, "right") - 1 :][:2]
         own = firsts[(firsts >= start) & (firsts < stop)]
-        start, stop = start if rows[0] == own[0] else rows[0], min([stop, *own[own > rows[0]]])
-        others = start + np.flatnonzero(lost[start:stop])
-        redated = int((ticks[rows] != time[rows].view(np.int64) // 1000).sum())
-        timelines.append(_divide(rows, ticks, others, flags, redated, period, block_scans))
-    return timelines
+        start, stop = start if first == own[0] else first, min([stop, *own[own > first]])
+        dropped.append(start + np.flatnonzero(lost[start:stop]))
+    return dropped
 
 
 def _divide(
-    rows: Ints,
+    stretch: Stretch,
     ticks: Ints,
     others: Ints,
     flags: Ints,
-    redated: int,
+    redated: Bools,
     period: float,
     block_scans: int,
 ) -> Timeline:
+    """Cut a stretch into blocks. ``others`` are dropped rows; the other arrays are the input's."""
+    rows = stretch.rows
     seconds = (ticks[rows] - ticks[rows[0]]) / 1e6
     steps = np.diff(seconds) / period
     # Steps are rounded one by one, so that a slightly wrong period cannot add up to a scan.
@@ -120,7 +133,8 @@ def _divide(
         bounds=bounds.astype("M8[ns]"),
         dropped=np.array(dropped),
         off_target=flags[rows] & ScanFlag.OFF_TARGET > 0,
-        redated=redated,
+        redated=int(redated[rows].sum()),
+        doubted=stretch.doubted,
         block_scans=block_scans,
         period=period,
     )
