@@ -1,0 +1,124 @@
+"""What unpacks to too much, has too many members or is nested too deeply."""
+
+import bz2
+import gzip
+import lzma
+import struct
+import subprocess
+import sys
+import tarfile
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import ncompress
+import pytest
+from support.archives import process
+from support.deliveries import orbit_bytes, orbits, rows, tar, write, zipped
+
+from calnoise import CalnoiseWarning, InputError, open_bursts
+
+MIB = 1 << 20
+SMALL = {"max_unpacked_gib": 1 / 1024}
+
+
+def header(size: int, kind: bytes = tarfile.REGTYPE) -> bytes:
+    member = tarfile.TarInfo("zeros")
+    member.size, member.type = size, kind
+    return member.tobuf(tarfile.GNU_FORMAT)
+
+
+def test_nesting(tmp_path: Path, out: Path) -> None:
+    third = tar({"deep": orbit_bytes(0), "fourth": zipped({"too deep": orbit_bytes(1)})})
+    order = write(tmp_path, {"order": zipped({"second": tar({"third": third})})}) / "order"
+    found = rows(process(order, out), f"{order}/second/third/")
+    assert found.keys() == {"deep", "fourth"} and found["deep"] == ("done", "")
+    assert "nested deeper than the limit of 3" in found["fourth"][1]
+    with pytest.warns(CalnoiseWarning, match="fourth: is a container nested deeper"):
+        assert open_bursts(order).sizes["scan"] == 60
+
+
+@pytest.mark.parametrize("pack", [tar, zipped, lambda files: gzip.compress(tar(files))])
+def test_members(pack: Any, tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr("calnoise.inputs.containers.MOST_MEMBERS", 10)
+    write(tmp_path, {"order": pack({f"{number}.txt": b"Text." for number in range(11)})})
+    with pytest.raises(InputError, match="limit of 10 members"):
+        open_bursts(tmp_path)
+
+
+def test_folders_count_as_members(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr("calnoise.inputs.containers.MOST_MEMBERS", 10)
+    with pytest.raises(InputError, match="limit of 10 members"):
+        open_bursts(write(tmp_path, {"order": header(0, tarfile.DIRTYPE) * 11}))
+
+
+@pytest.mark.parametrize("pack", [tar, zipped, lambda files: gzip.compress(tar(files))])
+def test_a_large_member_fails_alone(pack: Any, tmp_path: Path) -> None:
+    write(tmp_path, {"order": pack({"large": orbit_bytes(1, 300)} | orbits(1))})
+    with pytest.warns(CalnoiseWarning, match="large: unpacks to more.*max_unpacked_gib"):
+        assert open_bursts(tmp_path, config=SMALL).sizes["scan"] == 60
+
+
+def test_a_sound_container_may_be_larger_than_one_input(tmp_path: Path) -> None:
+    write(tmp_path, {"order": gzip.compress(tar(orbits(6)))})
+    assert open_bursts(tmp_path, config=SMALL).sizes["scan"] == 360
+
+
+def test_many_members_that_are_each_within_the_limit(tmp_path: Path) -> None:
+    write(tmp_path, {"order": zipped(dict.fromkeys("abcdef", bytes(MIB)), zipfile.ZIP_BZIP2)})
+    with pytest.raises(InputError, match="order: unpacks to over 500 times its size"):
+        open_bursts(tmp_path, config=SMALL)
+
+
+def lying_zip(size: int) -> bytes:
+    """Its one member declares 1000 bytes."""
+    data = bytearray(zipped({"zeros": bytes(size)}, zipfile.ZIP_BZIP2))
+    struct.pack_into("<I", data, data.index(b"PK\x01\x02") + 24, 1000)
+    return bytes(data)
+
+
+CAPPED = """
+import resource, sys, psutil, ncompress, calnoise
+from calnoise.readers import open_bursts, registry
+for name in registry.FORMATS:
+    registry.module(name)
+open_bursts(sys.argv[1])
+room = psutil.Process().memory_info().vms + (300 << 20)
+resource.setrlimit(resource.RLIMIT_AS, (room, room))
+for path in sys.argv[2:]:
+    try:
+        open_bursts(path, config={"max_unpacked_gib": 0.5})
+    except calnoise.InputError as error:
+        print(error.reason)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
+def test_bombs_are_refused_under_a_cap_on_memory(tmp_path: Path) -> None:
+    zeros, orbit = gzip.compress(bytes(16 * MIB)), orbit_bytes()
+    bombs = {
+        "one member": (gzip.compress(header(64 << 30)) + zeros * 64, "limit of 0.5 GiB"),
+        "many members": (
+            (bz2.compress(header(400 * MIB)) + bz2.compress(bytes(MIB)) * 400) * 99,
+            "500 times",
+        ),
+        "long name": (
+            gzip.compress(header(1 << 30, tarfile.GNUTYPE_LONGNAME)) + zeros * 64,
+            "damaged",
+        ),
+        "after the end": (gzip.compress(tar({"a.txt": b"Text."})) + zeros * 640, "500 times"),
+        "lying zip": (lying_zip(400 * MIB), "size or checksum"),
+        "packed member": (tar({"a": gzip.compress(orbit) + zeros * 64}), "limit of 0.5 GiB"),
+        "xz": (
+            lzma.compress(orbit) + lzma.compress(bytes(16 * MIB), preset=0) * 64,
+            "limit of 0.5",
+        ),
+        "Z": (ncompress.compress(orbit + bytes(520 * MIB)), "limit of 0.5 GiB"),
+    }
+    write(tmp_path, {"sound": orbit} | {name: data for name, (data, _) in bombs.items()})
+    line = [sys.executable, "-c", CAPPED, "sound", *bombs]
+    result = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stderr
+    for reason, (name, (_, cause)) in zip(result.stdout.splitlines(), bombs.items(), strict=True):
+        assert cause in reason or (name == "many members" and "no format" in reason), name

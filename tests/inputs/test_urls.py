@@ -1,0 +1,215 @@
+"""Inputs on servers. Every server here is started by the tests, on loopback."""
+
+import gzip
+import logging
+import socket
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pytest
+from support.archives import command, process, process_command, products
+from support.deliveries import assert_same_numbers, orbit_bytes, orbits, rows, serving, tar, zipped
+
+from calnoise import InputError, SettingsError, extract, open_bursts, open_product
+from calnoise.archive import Run
+from calnoise.config import load_config
+from calnoise.inputs.location import shown
+
+pytest.importorskip("aiohttp")
+pytest.importorskip("s3fs")
+
+Files = dict[str, bytes]
+SECRET = "hunter2hunter2"
+
+
+def fetch(inputs: Any, out: Path, config: Any = None) -> Run:
+    return extract(inputs, out, config, scheduler="synchronous")
+
+
+@pytest.mark.parametrize("form", ["named", "folder", "pattern", "tar.gz", "zip"])
+def test_http_gives_the_same_numbers(form: str, delivery: Files, plain: Run, out: Path) -> None:
+    packed = {"tar.gz": {"a": gzip.compress(tar(delivery), 1)}, "zip": {"a": zipped(delivery)}}
+    with serving(packed.get(form, delivery)) as server:
+        names = {"folder": [""], "pattern": ["*.l1b", "RATMS*"]}.get(form, server.files)
+        urls = [f"{server.url}/{name}" for name in names]
+        run = process(urls, out)
+        assert [row.status for row in run.files] == ["done"] * len(delivery)
+        assert_same_numbers(run, plain)
+        assert form not in packed or server.downloads == {"a": 1}
+        server.downloads.clear()
+        assert process(urls, out).counts["unchanged"] == len(delivery)
+        assert not server.downloads.keys() & server.files.keys()
+
+
+@pytest.fixture(scope="module")
+def s3(delivery: Files) -> Iterator[dict[str, Any]]:
+    """Settings that lead to a public bucket ``open`` and a private one ``closed``."""
+    import boto3
+
+    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server.start()
+    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    keys = {"aws_access_key_id": "test", "aws_secret_access_key": "test"}
+    client = boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys)
+    for bucket in ("open", "closed"):
+        client.create_bucket(Bucket=bucket)
+    for name, data in delivery.items():
+        client.put_object(Bucket="open", Key=f"2024/05/{name}", Body=data, ACL="public-read")
+    client.put_object(Bucket="open", Key="2024/", Body=b"", ACL="public-read")
+    client.put_object(Bucket="closed", Key="é 1.tar", Body=tar(orbits(2)))
+    yield {"storage": {"s3": {"endpoint_url": endpoint}}}
+    server.stop()
+
+
+def test_a_public_bucket_gives_the_same_numbers_without_keys(
+    s3: Any, delivery: Files, plain: Run, out: Path, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    searches: list[object] = []
+    monkeypatch.setattr("aiobotocore.session.AioSession.get_credentials", searches.append)
+    run = process("s3://open/2024", out, s3)
+    assert rows(run, "s3://open/2024/05/") == dict.fromkeys(delivery, ("done", ""))
+    assert_same_numbers(run, plain)
+    assert process("s3://open/**/*.*", out, s3).counts["unchanged"] == len(delivery)
+    named = process(["s3://open/2024/05/orbit0.l1b", "s3://open/no", "s3://open/no*"], out, s3)
+    assert rows(named, "s3://open/") == {
+        "2024/05/orbit0.l1b": ("unchanged", ""),
+        "no": ("failed", "no such file on the server (HTTP 404)"),
+        "no*": ("failed", "no file matches this pattern"),
+    }
+    lazy = open_bursts("s3://open/20?4/*/RATMS*", "auto", config=s3)
+    assert lazy.compute().identical(open_bursts(plain.output.parent / "in/RATMS*"))
+    assert not searches
+
+
+def assert_no_secret(out: Path, *texts: str) -> None:
+    assert not any(SECRET in text for text in texts)
+    for path in out.rglob("*"):
+        assert SECRET not in str(path)
+        assert path.is_dir() or SECRET.encode() not in path.read_bytes(), path
+    for path in products(out):
+        attrs = open_product(path).attrs
+        assert SECRET not in str(attrs) and "storage" not in attrs["settings"]
+
+
+def test_a_private_bucket_and_its_keys(s3: Any, out: Path) -> None:
+    with pytest.raises(InputError, match=r"refuses access.*\[storage.s3\]"):
+        open_bursts("s3://closed/é 1.tar", config=s3)
+    config = {"storage": {"s3": s3["storage"]["s3"] | {"key": SECRET, "secret": SECRET}}}
+    run = process(["s3://closed/é 1.tar", f"s3://me:a/{SECRET}@closed/b"], out, config)
+    assert (run.counts["done"], run.counts["failed"]) == (2, 1)
+    assert_no_secret(out, str(run.files), repr(load_config(config)))
+
+
+def test_signed_urls_stay_secret_and_resume_when_signed_anew(out: Path) -> None:
+    with serving({"a b.l1b": orbit_bytes(0), "b.zip": zipped(orbits(3))}) as server:
+        server.always = {"denied": 403, "busy": 503}
+        login = server.url.replace("//", f"//me:{SECRET}@")
+        names = ("a%20b.l1b", "b.zip", "denied", "busy", "absent")
+        query = f"?X-Amz-Credential=a%2F{SECRET}&X-Amz-Signature={SECRET}"
+        result = process_command(*(f"{login}/{name}{query}" for name in names), "-o", out)
+        assert result.returncode == 1 and f"/b.zip{query}" in server.requests
+        assert_no_secret(out, result.stdout, result.stderr)
+        assert products(out)[0].name == "a b.l1b.noise.nc"
+        server.downloads.clear()
+        assert process(f"{server.url}/b.zip?X-Amz-Signature=new", out).counts["failed"] == 0
+        assert not server.downloads
+        for name in ("process", "inspect", "series"):
+            more = ("-o", out) if name == "process" else ()
+            result = command(name, f"{login}/denied{query}", *more)
+            assert "HTTP 403" in result.stderr and SECRET not in result.stderr
+
+
+def test_a_query_that_selects_the_file_tells_inputs_apart() -> None:
+    one, again, other = (
+        shown(f"https://example.invalid/get?id={number}&token={token}")
+        for number, token in ((1, "a"), (1, "b"), (2, "a"))
+    )
+    assert one == again != other and "?" not in one
+
+
+@pytest.mark.parametrize(
+    "text", [f'[storage.s3]\nsecret = "{SECRET}', f'[storage]\nsecret = "{SECRET}"']
+)
+def test_a_mistake_in_the_settings_shows_no_key(text: str, tmp_path: Path) -> None:
+    (tmp_path / "settings.toml").write_text(text + "\n")
+    with pytest.raises(SettingsError) as caught:
+        load_config(tmp_path / "settings.toml")
+    assert SECRET not in str(caught.value)
+
+
+@pytest.mark.parametrize("protocol", ["http", "s3"])
+def test_a_server_in_trouble(protocol: str, out: Path) -> None:
+    causes = {
+        "stall": "stopped sending (tried 4 times)",
+        "drop": "connection was lost before the whole file had come (tried 4 times)",
+        503: "HTTP 503 (tried 4 times)",
+        403: "refuses access (HTTP 403)",
+        404: "no such file",
+    }
+    files = {f"{when}-{fault}": orbit_bytes() for fault in causes for when in ("once", "ever")}
+    with serving(files) as server:
+        for fault in causes:
+            server.faults |= {f"once-{fault}": [fault], f"ever-{fault}": [fault] * 99}
+        base = f"{server.url}/" if protocol == "http" else "s3://bucket/"
+        options = {"timeout": 0.5} | ({"endpoint_url": server.url} if protocol == "s3" else {})
+        found = rows(
+            fetch([base + name for name in files], out, {"storage": {protocol: options}}), base
+        )
+        for fault, cause in causes.items():
+            assert found[f"ever-{fault}"][0] == "failed" and cause in found[f"ever-{fault}"][1]
+            lasting = fault in (403, 404)
+            assert found[f"once-{fault}"][0] == ("failed" if lasting else "done")
+            assert not lasting or server.downloads[f"ever-{fault}"] == 1
+
+
+def test_a_server_that_is_silent_or_gone() -> None:
+    with serving({"a": b""}) as server:
+        server.always["a"] = "silent"
+        with pytest.raises(InputError, match="does not answer"):
+            open_bursts(f"{server.url}/a", config={"storage": {"https": {"timeout": 0.05}}})
+    with socket.socket() as deaf, pytest.raises(InputError, match="cannot be reached"):
+        deaf.bind(("127.0.0.1", 0))  # The port is ours, and nothing listens on it.
+        open_bursts(f"http://127.0.0.1:{deaf.getsockname()[1]}/a")
+
+
+def test_a_folder_that_cannot_be_listed_is_no_empty_folder() -> None:
+    with serving(orbits(1)) as server:
+        server.always[""] = 503
+        for ending in ("", "*"):
+            with pytest.raises(InputError, match="HTTP 503"):
+                open_bursts(f"{server.url}/{ending}")
+
+
+@pytest.mark.parametrize("versions", [True, False])
+def test_a_new_version_of_the_same_size_is_done_again(versions: bool, out: Path) -> None:
+    with serving(orbits(2)) as server:
+        server.versions = versions
+        fetch(f"{server.url}/", out)
+        server.files["orbit1.l1b"] = orbit_bytes(5)
+        assert [row.status for row in fetch(f"{server.url}/", out).files] == ["unchanged", "done"]
+
+
+def test_an_orbit_is_not_written_without_a_granule_that_may_yet_come(
+    granules: Files, out: Path
+) -> None:
+    with serving(granules) as server:
+        server.faults[min(granules)] = [0, *[503] * 4]  # It is surveyed, and then the server fails.
+        run = fetch(f"{server.url}/", out)
+        assert not run.products and all("HTTP 503" in row.reason for row in run.files)
+        assert fetch(f"{server.url}/", out).counts["done"] == len(granules)
+
+
+def test_a_download_stops_at_the_limit() -> None:
+    small = {"max_unpacked_gib": 1e-4}
+    with serving(orbits(1)) as server, pytest.raises(InputError, match="max_unpacked_gib"):
+        open_bursts(f"{server.url}/orbit0.l1b", config=small)
+    assert not server.downloads
+
+
+def test_a_missing_extra_gives_the_command(monkeypatch: pytest.MonkeyPatch, out: Path) -> None:
+    monkeypatch.setattr("calnoise.inputs.remote.find_spec", lambda name: None)
+    with serving(orbits(1)) as server:
+        result = process_command(f"{server.url}/orbit0.l1b", "-o", out)
+    assert result.returncode == 2 and "python -m pip install s3fs aiohttp" in result.stderr

@@ -1,0 +1,136 @@
+"""Containers, and servers on loopback, that deliver given bytes."""
+
+import io
+import re
+import tarfile
+import threading
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cache
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, unquote, urlsplit
+
+import numpy as np
+from support.archives import numbers
+from support.orbits import content, simulated
+
+from calnoise.archive import Run
+
+Files = Mapping[str, bytes] | Iterable[tuple[str | tarfile.TarInfo, bytes]]
+
+
+@cache
+def orbit_bytes(number: int = 0, scans: int = 60) -> bytes:
+    return bytes(content("klm-gac", simulated("klm-gac", scans, orbit=number)))
+
+
+def orbits(count: int) -> dict[str, bytes]:
+    return {f"orbit{number}.l1b": orbit_bytes(number) for number in range(count)}
+
+
+def tar(files: Files, **options: Any) -> bytes:
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w", **options) as archive:
+        for name, data in files.items() if isinstance(files, Mapping) else files:
+            member = tarfile.TarInfo(name) if isinstance(name, str) else name
+            member.size = len(data)
+            archive.addfile(member, io.BytesIO(data))
+    return buffer.getvalue()
+
+
+def zipped(files: Mapping[Any, bytes], method: int = zipfile.ZIP_DEFLATED) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", method) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return buffer.getvalue()
+
+
+def write(folder: Path, files: Mapping[str, bytes]) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, data in files.items():
+        (folder / name).write_bytes(data)
+    return folder
+
+
+def rows(run: Run, below: object) -> dict[str, tuple[str, str]]:
+    """Return each status and reason, by what the row's path adds to ``below``."""
+    return {row.path.removeprefix(str(below)): (row.status, row.reason) for row in run.files}
+
+
+def assert_same_numbers(run: Run, expected: Run) -> None:
+    """The products have the same names and, bit for bit, the same variables."""
+    assert [path.name for path in run.products] == [path.name for path in expected.products] != []
+    for found, wanted in zip(run.products, expected.products, strict=True):
+        np.testing.assert_equal(numbers(found), numbers(wanted))
+
+
+class Server(ThreadingHTTPServer):
+    """Serves ``files``. ``faults`` holds for a name what to do at its next downloads instead.
+
+    A fault is an HTTP status, "drop", "stall" or "silent". ``always`` holds one for every request.
+    """
+
+    def __init__(self, files: Mapping[str, bytes]) -> None:
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.files = dict(files)
+        self.faults: dict[str, list[int | str]] = {}
+        self.always: dict[str, int | str] = {}
+        self.versions = True
+        self.downloads: Counter[str] = Counter()
+        self.requests: list[str] = []
+        self.closing = threading.Event()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Server
+
+    def do_GET(self) -> None:
+        server, name = self.server, unquote(urlsplit(self.path).path)[1:]
+        name = re.sub("^bucket/", "", name)  # So that it can stand in for S3 too.
+        server.requests.append(self.path)
+        fault, data = server.always.get(name), server.files.get(name)
+        if self.command == "GET":
+            server.downloads[name] += 1
+            fault = server.faults[name].pop(0) if server.faults.get(name) else fault
+        if not name:
+            data = "".join(f'<a href="{quote(n)}">file</a>' for n in server.files).encode()
+        if (fault and isinstance(fault, int)) or data is None:
+            self.send_error(int(fault or 404))
+            return
+        if fault == "silent":
+            server.closing.wait()
+            return
+        self.send_response(200)
+        self.send_header("Content-Length", str(len(data)))
+        self.send_header("Content-Type", "application/octet-stream" if name else "text/html")
+        if server.versions:
+            self.send_header("ETag", f'"{zlib.crc32(data)}"')
+        self.end_headers()
+        if self.command == "GET":
+            with suppress(OSError):
+                self.wfile.write(data[: len(data) // 2] if fault else data)
+            if fault == "stall":
+                server.closing.wait()
+
+    do_HEAD = do_GET
+
+    def log_message(self, *_: Any) -> None:
+        pass
+
+
+@contextmanager
+def serving(files: Mapping[str, bytes]) -> Iterator[Server]:
+    with Server(files) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        try:
+            yield server
+        finally:
+            server.closing.set()
+            server.shutdown()
