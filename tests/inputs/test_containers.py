@@ -292,6 +292,17 @@ def test_damage_anywhere_gives_a_message(pack: Any, tmp_path: Path) -> None:
             open_bursts(write(tmp_path, {"order": data.tobytes()}))
 
 
+def test_inspect_describes_each_member(plain: Run, tmp_path: Path) -> None:
+    files = orbits(1) | {"README": b"Text.", "empty.l1b": b"", "p": plain.products[0].read_bytes()}
+    order = write(tmp_path, {"order": gzip.compress(tar(files), 1)}) / "order"
+    result = command("inspect", order)
+    orbit, readme, empty, product = result.stdout.split("\n\n")
+    assert result.returncode == 1 and "failed      is empty" in empty
+    assert "NOAA-19" in orbit and "skipped" in readme and "calnoise product" in product
+    alone = command("inspect", order / "orbit0.l1b")
+    assert (alone.returncode, alone.stdout) == (0, orbit + "\n")
+
+
 def test_series_reads_a_member(tmp_path: Path) -> None:
     table = "\n".join(map(str, np.random.default_rng(0).normal(size=50))).encode()
     files = {"a.csv": table, "a.xz": xz(table), "one.zip": zipped({"a.csv": table})}

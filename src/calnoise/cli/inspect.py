@@ -2,19 +2,26 @@
 
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from calnoise.errors import InputError, SettingsError
+from calnoise.errors import InputError
 
 if TYPE_CHECKING:
     import numpy as np
     import xarray as xr
 
+    from calnoise.config import Config
+    from calnoise.inputs.location import Location
+    from calnoise.inputs.walking import File
+
 
 def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="An orbit file or a product.")],
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="An orbit file, a product, a container or a URL.")
+    ],
     config: Annotated[Path | None, typer.Option(metavar="FILE", help="Settings, in TOML.")] = None,
     platform: Annotated[
         str | None, typer.Option(metavar="NAME", help="If the file does not settle it.")
@@ -22,23 +29,41 @@ def inspect(
     year: Annotated[int | None, typer.Option(metavar="YYYY", help="For raw HRPT frames.")] = None,
 ) -> None:
     """Say what a file is: format, platform, times, channels, agreement with NOAA, and faults."""
-    import os
-
     from calnoise.config import load_config
-    from calnoise.readers import identify, read_bursts
+    from calnoise.inputs.location import shown
+    from calnoise.inputs.walking import files_at
 
     settings = load_config(config, platform=platform, year=year)
-    if not os.path.lexists(file):
-        raise SettingsError(f"{file}: no such file")
-    identity = identify(file, settings)
+    count, failed = 0, False
+    for count, found in enumerate(files_at(file, settings), 1):
+        try:
+            rows = _rows(found, settings)
+        except InputError as error:
+            if found.named:
+                raise InputError(found.named, error.reason) from None
+            rows, failed = [("failed", error.reason)], True
+        print(end="\n" * (count > 1))
+        for label, text in [("file", found.named or found.location.path), *rows]:
+            print(f"{label:<12}{''.join(c if c.isprintable() else '?' for c in text)}")
+    if not count:
+        raise InputError(shown(file), "holds no file")
+    if failed:
+        raise typer.Exit(1)
+
+
+def _rows(file: "File", config: "Config") -> list[tuple[str, str]]:
+    from calnoise.readers import identify, read_bursts
+
+    if file.problem:
+        raise InputError(file.location, file.problem)
+    identity = identify(file.location, config)
     if identity.kind == "product":
-        rows = [("format", identity.format), *_product_rows(file)]
-    elif identity.kind in ("orbit", "granule"):
-        rows = _burst_rows(read_bursts(file, settings))
-    else:
-        raise InputError(file, identity.reason)
-    for label, text in [("file", str(file)), *rows]:
-        print(f"{label:<12}{''.join(c if c.isprintable() else '?' for c in text)}")
+        return [("format", identity.format), *_product_rows(file.location, config)]
+    if identity.kind in ("orbit", "granule"):
+        return _burst_rows(read_bursts(file.location, config))
+    if file.named or identity.kind == "unusable":
+        raise InputError(file.location, identity.reason)
+    return [("skipped", identity.reason)]
 
 
 def _burst_rows(bursts: "xr.Dataset") -> list[tuple[str, str]]:
@@ -99,10 +124,17 @@ def _steady_scans(time: "np.ndarray", period: float) -> tuple["np.ndarray", int,
     return time, int(absent[absent > 0].sum()), int((absent > 0).sum())
 
 
-def _product_rows(path: Path) -> list[tuple[str, str]]:
+def _product_rows(location: "Location", config: "Config") -> list[tuple[str, str]]:
+    from calnoise.inputs.source import Source
     from calnoise.product import open_product
 
-    product = open_product(path)
+    content = Source(location, config.max_unpacked_gib).path_or_bytes()
+    if isinstance(content, Path):
+        product = open_product(content)
+    else:
+        with TemporaryDirectory() as folder:
+            (path := Path(folder, "product.nc")).write_bytes(content)
+            product = open_product(path)
     keys = ("platform", "instrument", "source")
     return [
         *((key, str(product.attrs[key])) for key in keys if key in product.attrs),

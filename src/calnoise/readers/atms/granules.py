@@ -8,7 +8,6 @@ and for any way of cutting the same packets into files.
 from collections.abc import Iterable
 from itertools import pairwise
 from os import PathLike
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -16,6 +15,7 @@ import xarray as xr
 from calnoise._text import storable
 from calnoise.config import Config
 from calnoise.errors import InputError
+from calnoise.inputs.location import Location, locate
 from calnoise.inputs.source import Source
 from calnoise.instruments.atms import ORBIT_PERIOD
 from calnoise.readers.atms import l1a, layout, pds, rdr
@@ -38,7 +38,7 @@ _CROWD = 8  # Packets within one scan period that make a time credible.
 
 def survey(path: str | PathLike[str], config: Config) -> Span:
     """Return the platform and times of an RDR, level-0 or L1A file, or raise `InputError`."""
-    path = Path(path)
+    path = locate(path)
     content = _read(path, config)[1]
     if isinstance(content, l1a.Granule):
         time = np.sort(content.views.time)
@@ -147,7 +147,7 @@ def read_orbit(orbit: Orbit, config: Config) -> xr.Dataset:
     return bursts
 
 
-def _read(path: Path, config: Config) -> tuple[str, Telemetry | l1a.Granule]:
+def _read(path: Location, config: Config) -> tuple[str, Telemetry | l1a.Granule]:
     try:
         source = Source(path, config.max_unpacked_gib)
         if not source.head.startswith(b"<HDF_UserBlock>") and l1a.recognise(source):
