@@ -3,6 +3,7 @@
 python benchmarks                 everything but the long runs
 python benchmarks orbit allan     some parts
 python benchmarks scaling         hundreds and thousands of orbits
+python benchmarks mission         memory for up to 100,000 orbits
 """
 
 import argparse
@@ -13,7 +14,7 @@ from importlib import import_module
 from pathlib import Path
 
 QUICK = ("orbit", "reading", "atms", "allan", "start_up", "memory")
-PARTS = (*QUICK, "scaling")
+PARTS = (*QUICK, "scaling", "mission")
 ON_ONE_CORE = QUICK[:4]
 
 

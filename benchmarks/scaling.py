@@ -48,31 +48,39 @@ def process(
         shutil.rmtree(output, ignore_errors=True)
     listing = output.with_suffix(".txt")
     listing.write_text("".join(f"{path.absolute()}\n" for path in paths))
-    command = [sys.executable, "-m", "calnoise", "process", f"@{listing}", "-o", str(output)]
-    command += ["--workers", str(workers), "--no-report"]
-    peak, began = 0, time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as running:
-        while True:
-            peak = max(peak, _peak_memory(running.pid))
-            with suppress(subprocess.TimeoutExpired):
-                log = running.communicate(timeout=0.25)[1].decode()
-                break
-    seconds = time.perf_counter() - began
-    if running.returncode or f"{len(paths)} {'unchanged' if again else 'done'}" not in log:
-        raise RuntimeError(log)
+    arguments = ["process", f"@{listing}", "-o", output, "--workers", workers, "--no-report"]
+    seconds, _, peak = measure(arguments, f"{len(paths)} {'unchanged' if again else 'done'}")
     return seconds, peak
 
 
-def _peak_memory(pid: int) -> int:
-    peak = 0
-    with suppress(psutil.Error, OSError):
-        parent = psutil.Process(pid)
-        for member in (parent, *parent.children(recursive=True)):
-            peak = max(peak, member.memory_info().rss)
-            if sys.platform == "linux":  # The kernel keeps the true peak.
-                status = Path(f"/proc/{member.pid}/status").read_text()
-                peak = max(peak, int((status.partition("VmHWM:")[2] or "0").split()[0]) * 1024)
-    return peak
+def measure(arguments: list, expected: str = "") -> tuple[float, float, int]:
+    """Return a command's seconds, its seconds of CPU, and the peak bytes of its largest process.
+
+    Its messages must hold ``expected``.
+    """
+    command = [sys.executable, "-m", "calnoise", *map(str, arguments)]
+    peak, began = 0, time.perf_counter()
+    cpu: dict[int, float] = {}
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as running:
+        while True:
+            with suppress(psutil.Error, OSError):
+                parent = psutil.Process(running.pid)
+                for member in (parent, *parent.children(recursive=True)):
+                    cpu[member.pid] = sum(member.cpu_times()[:2])
+                    peak = max(peak, _peak_memory(member))
+            with suppress(subprocess.TimeoutExpired):
+                log = running.communicate(timeout=0.25)[1].decode()
+                break
+    if running.returncode or expected not in log:
+        raise RuntimeError(log)
+    return time.perf_counter() - began, sum(cpu.values()), peak
+
+
+def _peak_memory(member: psutil.Process) -> int:
+    if sys.platform != "linux":
+        return member.memory_info().rss
+    status = Path(f"/proc/{member.pid}/status").read_text()  # The kernel keeps the true peak.
+    return int((status.partition("VmHWM:")[2] or "0").split()[0]) * 1024
 
 
 def run(folder: Path, orbits: int = 500) -> list[tuple[str, float, float]]:

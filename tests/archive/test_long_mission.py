@@ -189,4 +189,4 @@ def test_files_of_version_1_are_drawn_and_tabled(tmp_path):
     assert any(row["headline_nedt"] for row in rows_of(tmp_path, "--every", "day"))
     _, problems = refresh_report(tmp_path, overwrite=True)
     assert all("No such file" in problem for problem in problems)  # The summary's own products.
-    assert "Noise over the mission" in (tmp_path / "report.html").read_text()
+    assert "simulated NOAA-19 AVHRR" in (tmp_path / "report.html").read_text()
