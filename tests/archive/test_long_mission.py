@@ -161,6 +161,8 @@ def test_the_printed_table_marks_what_was_screened(tmp_path):
     printed = process_command(tmp_path / "a.bursts.nc", "-o", tmp_path / "out").stdout
     lines = {line.split()[0]: line for line in printed.splitlines()}
     assert "screened" not in lines["3b"] and "5.0 % screened as incomplete" in lines["4"]
+    assert "Faults were found in 1 of the orbit files" in printed
+    assert "nedt_corrected is the" in printed
 
 
 def test_a_longer_file_with_doubted_times_does_not_displace_a_sound_one(tmp_path):

@@ -140,8 +140,8 @@ def print_tables(run: "Run") -> None:
     for at, table in enumerate(run._tables):
         rows = [table["columns"], *table["rows"]]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
-        print("\n" * bool(at) + table["title"], *lines, sep="\n")
+        lines = ["  ".join([*map(str.rjust, row[:-1], widths), row[-1]]).rstrip() for row in rows]
+        print("\n" * bool(at) + table["title"], *lines, *table.get("notes", ()), sep="\n")
     sys.stdout.flush()
 
 
