@@ -26,8 +26,6 @@ class Instrument:
     """The satellites that carry it; empty where any may."""
     block_scans: int = 300
     """The default length of a block."""
-    fewest_scans: int = 5
-    """The good scans that a block needs for its figures as measured."""
     knot_scans: int = 100
     """About so many scans lie between the knots of a block's fitted level."""
     odd_samples: int = 0

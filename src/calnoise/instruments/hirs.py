@@ -37,8 +37,6 @@ class Hirs(Instrument):
     platforms = (*THIRD_GENERATION, "NOAA-18", "NOAA-19", "Metop-A", "Metop-B")
     # An orbit has 24 cycles. Blocks of five give the five points that a correlation needs.
     block_scans = 5
-    # One burst has more samples than five of any other instrument.
-    fewest_scans = 1
     # In 256 s the level moves by up to 30 times the noise, and not along a straight line.
     steady_between_scans = False
     knot_scans = 1

@@ -1,6 +1,7 @@
 """The steps from counts to product values, in the same order whether they run now or on dask."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from calnoise.noise.declaration import Pooled, Values
 from calnoise.noise.flags import Quality
 from calnoise.noise.orbit import regimes
 from calnoise.noise.orbit.intrusions import find_intrusions
-from calnoise.noise.prepare.pieces import cut_pieces
+from calnoise.noise.prepare.odd_samples import changed_bursts, mend_views
+from calnoise.noise.prepare.pieces import Piece, cut_pieces
 from calnoise.noise.prepare.screen import describe_piece, screen_orbit, screened_piece
 from calnoise.noise.prepare.timeline import Timeline
 from calnoise.noise.stages import Measured, Orbit
@@ -44,10 +46,14 @@ def run_analysis(
     """
     orbits, totals = [], []
     for timeline in timelines:
-        pieces = cut_pieces(timeline, chunk_ends)
-        counts, described = [], []
+        if not instrument.steady_between_scans:
+            # No scan then counts as the neighbour of another, so nothing goes from scan to scan.
+            timeline = replace(timeline, follows=np.zeros_like(timeline.follows))
+        pieces = cut_pieces(timeline, instrument.knot_scans, chunk_ends)
+        raw, counts, described = [], [], []
         for piece in pieces:
-            counts.append(call(_both, *(arrays[name][:, piece.span] for name in INPUTS[:2])))
+            raw.append(call(_both, *(arrays[name][:, piece.span] for name in INPUTS[:2])))
+            counts.append(call(mend_views, raw[-1], instrument, screening))
             marks = arrays["burst_flags"][:, piece.span] if "burst_flags" in arrays else None
             described.append(call(describe_piece, counts[-1], marks, piece, instrument))
         status = call(screen_orbit, described, timeline, instrument, screening)
@@ -55,6 +61,9 @@ def run_analysis(
             call(measure, views, call(screened_piece, status, own, piece), piece, instrument)
             for views, own, piece in zip(counts, described, pieces, strict=True)
         ]
+        if instrument.odd_samples:
+            by_piece = zip(parts, raw, counts, pieces, strict=True)
+            parts = [call(_flag_mended, *arguments) for arguments in by_piece]
         measured = call(join_measured, parts)
         splits = call(regimes.find_regimes, measured, timeline.position)
         by_regime = [
@@ -75,6 +84,16 @@ def run_analysis(
 
 def _both(space: np.ndarray, warm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return space, warm
+
+
+def _flag_mended(
+    measured: Measured, raw: Sequence[np.ndarray], mended: Sequence[np.ndarray], piece: Piece
+) -> Measured:
+    """Flag the blocks that use a burst in which a sample was replaced."""
+    changed = changed_bursts(raw, mended)[..., piece.rows][..., piece.own]
+    used = used_in(changed & ~np.isnan(measured.scans.mean), piece.edges)
+    flags = measured.blocks["quality_flag"] | used * int(Quality.SAMPLE_REPLACED)
+    return measured._replace(blocks=measured.blocks | {"quality_flag": flags})
 
 
 @np.errstate(all="ignore")

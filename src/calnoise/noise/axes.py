@@ -8,10 +8,11 @@ from calnoise.noise.declaration import Values, Variable
 from calnoise.noise.flags import CAUSES, REGIMES
 
 MIN_SCANS = 5
-"""A block with fewer good scans has no values."""
+"""A block with fewer good scans has no values, unless its bursts are long: see `fewest_scans`."""
 SCAN_M = np.arange(2, 21)
 AVERAGING_SCANS = 2 ** np.arange(11)
 SAMPLE_SCANS = 2 ** np.arange(1, 13)
+_LONG_BURST = 40  # Samples: one such burst gives its own Allan deviation to 14 %.
 MOST_KNOTS = 200  # The cost of a fit of the level grows with the cube of their number.
 
 
@@ -58,9 +59,17 @@ def lag_count(samples: int) -> int:
     return max(samples - 1, 1)
 
 
-def knot_count(block_scans: int) -> int:
-    """Return the number of knots that are about 100 scans apart in a block."""
-    return min(max(round(block_scans / 100), 1), MOST_KNOTS) + 1
+def fewest_scans(samples: int) -> int:
+    """Return the good scans that a block needs for its figures as measured.
+
+    The correction needs `MIN_SCANS` whatever the length of a burst, to tell pattern from noise.
+    """
+    return 1 if samples >= _LONG_BURST else MIN_SCANS
+
+
+def knot_count(block_scans: int, knot_scans: int = 100) -> int:
+    """Return the number of knots that are about ``knot_scans`` scans apart in a block."""
+    return min(max(round(block_scans / knot_scans), 1), MOST_KNOTS) + 1
 
 
 def middle(bounds: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ class Quality(IntFlag):
     NO_ADJACENT_SCANS = 16384
     CONSTANT = 32768
     MODEL_MISFIT = 65536
+    SAMPLE_REPLACED = 131072
 
 
 class FileFlag(IntFlag):

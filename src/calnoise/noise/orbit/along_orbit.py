@@ -28,7 +28,7 @@ def _sums(orbit: Orbit) -> Values:
     curves[:, *present.T] = np.nan_to_num(found)
 
     sizes = np.zeros((4, channels, views, len(SAMPLE_SCANS)))
-    for at in map(tuple, present):
+    for at in map(tuple, present if orbit.instrument.steady_between_scans else ()):
         sizes[:, *at] = size_sums(
             means[at], variances[at], scan_variances[at], measured.samples, len(SAMPLE_SCANS)
         )

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from calnoise.kernels.sums import pair_sums
 from calnoise.kernels.types import Floats, Ints
-from calnoise.noise.axes import MIN_SCANS, lag_count
+from calnoise.noise.axes import MIN_SCANS, fewest_scans, lag_count
 from calnoise.noise.declaration import Pooled, Values, per_file
 from calnoise.noise.prepare.pieces import Piece
 from calnoise.noise.stages import Measured, Statistic
@@ -21,6 +21,9 @@ _SMALLEST_RATIO = 1.5
 # The distance of the two means over the sum of the two spreads. Cut in two, a Gaussian gives 1.3,
 # an even spread 1.7 and a sine 2.1.
 _SEPARATION = 2.3
+# Times the median Allan deviation. Chance takes a burst of 48 there less than once in 10^12; the
+# sound bursts of two real HIRS orbits reach 1.6, and the loud ones 2.8 and 4.3.
+_LOUD_BURST = 2.0
 
 
 class Split(NamedTuple):
@@ -45,8 +48,12 @@ def usual_width(measured: Measured) -> Floats:
 
 @np.errstate(all="ignore")
 def find_regimes(measured: Measured, position: Ints) -> Splits:
-    """Return the split of every channel and view that has two regimes."""
-    starts = np.flatnonzero(np.diff(position // _GROUP_SCANS, prepend=-1))
+    """Return the split of every channel and view that has two regimes.
+
+    Scans are judged in groups, unless one burst is long enough to be judged alone.
+    """
+    alone = fewest_scans(measured.samples) == 1
+    starts = np.flatnonzero(np.diff(position // (1 if alone else _GROUP_SCANS), prepend=-1))
     sizes = np.diff(starts, append=len(position))
     width = usual_width(measured)
     splits = {}
@@ -57,9 +64,12 @@ def find_regimes(measured: Measured, position: Ints) -> Splits:
         grouped = np.add.reduceat(np.where(good, variance, 0.0), starts) / scans
         # Below half a step, the measured noise rises and falls with the level's place in the step.
         grouped = np.maximum(grouped, (width[channel, view] / 2) ** 2)
-        known = (scans >= MIN_SCANS) & (grouped > 0)
+        known = (scans >= fewest_scans(measured.samples)) & (grouped > 0)
         logs = np.log(grouped[known]) / 2
-        if (threshold := _threshold(logs)) is None:
+        threshold = _threshold(logs)
+        if threshold is None and alone:
+            threshold = _few_loud(logs)
+        if threshold is None:
             continue
         labels = np.full(len(starts), -1, np.int8)
         labels[known] = loud = logs > threshold
@@ -67,7 +77,7 @@ def find_regimes(measured: Measured, position: Ints) -> Splits:
         steady[1:] &= loud[1:] == loud[:-1]
         steady[:-1] &= loud[1:] == loud[:-1]
         for regime in (loud, ~loud):
-            if steady[regime].sum() < _FEWEST_GROUPS:
+            if alone or steady[regime].sum() < _FEWEST_GROUPS:
                 steady[regime] = True
         core = np.zeros(len(starts), bool)
         core[known] = steady
@@ -91,6 +101,14 @@ def _threshold(logs: Floats) -> float | None:
     if distance < _SEPARATION * (quiet.std() + loud.std()):
         return None
     return float(quiet[-1] + loud[0]) / 2
+
+
+def _few_loud(logs: Floats) -> float | None:
+    """Return a cut under any bursts that are far louder than the rest, however few they are."""
+    if len(logs) < _FEWEST_GROUPS:
+        return None
+    cut = float(np.median(logs) + np.log(_LOUD_BURST))
+    return cut if logs.max() > cut else None
 
 
 @np.errstate(all="ignore")
@@ -151,7 +169,7 @@ def _finish(sums: Values, pooled: Pooled) -> Values:
     measured = ~np.isnan(pooled["allan_deviation"][..., 0])
     two = orbits > 0
     variances = sums["regime_variances"] / sums["regime_scans"][..., None]
-    variances[sums["regime_scans"] < MIN_SCANS] = np.nan
+    variances[sums["regime_scans"] < fewest_scans(len(pooled.blocks["sample"]))] = np.nan
     other_deviation, other_b1 = np.sqrt(variances[..., 0]), variances / variances[..., :1]
     own = np.arange(len(two))
     deviation, b1 = other_deviation[own, :, :, own], other_b1[own, :, :, own]
@@ -177,7 +195,7 @@ def _finish(sums: Values, pooled: Pooled) -> Values:
 REGIMES = Statistic(
     {
         "regime_count": per_file("number of noise regimes", dtype="i1"),
-        "regime_threshold": per_file("Allan deviation of 10 scans that parts the regimes", "count"),
+        "regime_threshold": per_file("Allan deviation that parts the regimes", "count"),
         "regime_share": per_file("share of the scans in each regime", "1", "regime"),
         "regime_allan_deviation": per_file(
             "Allan deviation in each regime, as measured", "count", "regime", dtype="f4"

@@ -14,6 +14,7 @@ from calnoise.config import Screening
 from calnoise.instruments import Instrument
 from calnoise.kernels.types import Bools
 
+_SAMPLES_FOR_EACH = 20  # That is replaced. A burst that the user has cut short can spare none.
 # The root mean square of 48 Gaussian samples without the two furthest is 0.89 of their deviation.
 _TRIMMED_SHARE = 0.89
 # The limit of an odd sample, in units of the setting `factor` times the burst's own deviation.
@@ -24,8 +25,10 @@ _STRICT, _LENIENT = 5 / 6, 8 / 6
 
 def mend_views(
     views: Sequence[np.ndarray], instrument: Instrument, settings: Screening
-) -> list[np.ndarray]:
+) -> Sequence[np.ndarray]:
     """Return the (channel, scan, sample) counts of each view, with odd samples replaced."""
+    if not 0 < _SAMPLES_FOR_EACH * instrument.odd_samples <= views[0].shape[-1]:
+        return views
     mended = []
     for counts in views:
         stand_ins = np.roll(counts, counts.shape[-1] // 2, axis=-1)
@@ -43,8 +46,6 @@ def changed_bursts(before: Sequence[np.ndarray], after: Sequence[np.ndarray]) ->
 def _odd_samples(counts: np.ndarray, instrument: Instrument, settings: Screening) -> Bools:
     """Return the samples that are missing or wild, in bursts that have no more than may be."""
     most, samples = instrument.odd_samples, counts.shape[-1]
-    if samples < 20 * most:  # A burst that was cut short cannot spare so many.
-        return np.zeros(counts.shape, bool)
     values = counts.astype(np.float64)
     miss = np.abs(values - nan_median(values)[..., None])
     # Missing samples sort last. With more of them than are trimmed, the deviation is NaN, every

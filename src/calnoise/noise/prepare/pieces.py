@@ -33,20 +33,20 @@ class Piece:
     knots: int
 
 
-def cut_pieces(timeline: Timeline, chunk_ends: Sequence[int] = ()) -> list[Piece]:
+def cut_pieces(timeline: Timeline, knot_scans: int, chunk_ends: Sequence[int] = ()) -> list[Piece]:
     """Return pieces that end at the first block edge at or after each of the input's chunks."""
     blocks = len(timeline.edges) - 1
     first_rows = timeline.rows[timeline.edges[:-1]]
     cuts = sorted({0, blocks, *np.searchsorted(first_rows, chunk_ends).tolist()})
-    return [_piece(timeline, timeline.edges[a : b + 1]) for a, b in pairwise(cuts)]
+    knots = knot_count(timeline.block_scans, knot_scans)
+    return [_piece(timeline, timeline.edges[a : b + 1], knots) for a, b in pairwise(cuts)]
 
 
-def _piece(timeline: Timeline, edges: Ints) -> Piece:
+def _piece(timeline: Timeline, edges: Ints, knots: int) -> Piece:
     start, stop = int(edges[0]), int(edges[-1])
     wide = slice(max(start - REACH, 0), stop + REACH)
     rows = timeline.rows[wide]
     span = slice(int(rows[0]), int(rows[-1]) + 1)
-    knots = knot_count(timeline.block_scans)
     within = timeline.position[start:stop] % timeline.block_scans
     return Piece(
         span=span,

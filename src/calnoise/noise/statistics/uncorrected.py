@@ -8,16 +8,23 @@ B1(M) is the ratio of the two (Mittaz 2016; along scans, Tian, Zou and Weng 2015
 import numpy as np
 
 from calnoise.kernels import sums
-from calnoise.noise.axes import SCAN_M, weighted_mean
+from calnoise.kernels.types import Floats
+from calnoise.noise.axes import SCAN_M, fewest_scans, weighted_mean
 from calnoise.noise.declaration import Pooled, Values, per_block
 from calnoise.noise.flags import Quality
 from calnoise.noise.pooling import mean, pool_b1, rms, together, total
-from calnoise.noise.stages import GoodBursts, Statistic
+from calnoise.noise.stages import GoodBursts, Orbit, Statistic
 from calnoise.noise.statistics.pairs import run_weights
 
 
+def _scans(bursts: GoodBursts) -> Floats:
+    """Return the number of scans in each block; NaN if they are too few for these figures."""
+    sizes = np.diff(bursts.edges)
+    return np.where(sizes >= fewest_scans(bursts.counts.shape[1]), sizes, np.nan)
+
+
 def _spread(bursts: GoodBursts) -> Values:
-    scans, samples = bursts.scans, bursts.counts.shape[1]
+    scans, samples = _scans(bursts), bursts.counts.shape[1]
     variances, between, lowest, highest = sums.spread_sums(bursts.facts, bursts.edges)
     # Sum (y - mean)² = (S - 1) sum of the bursts' variances + S sum (burst's mean - mean)².
     squares = (samples - 1) * variances + samples * between
@@ -28,6 +35,13 @@ def _spread(bursts: GoodBursts) -> Values:
         "standard_deviation": np.sqrt(squares / (scans * samples - 1)),
         "quality_flag": clipped * Quality.CLIPPED.value | constant * Quality.CONSTANT.value,
     }
+
+
+def _spread_of_noise(orbit: Orbit) -> Values:
+    """Withhold the standard deviation where it would be that of the drifting level alone."""
+    if orbit.instrument.steady_between_scans:
+        return {}
+    return {"standard_deviation": np.full(orbit.values["standard_deviation"].shape, np.nan)}
 
 
 def _pool_spread(pooled: Pooled, name: str) -> np.ndarray:
@@ -47,6 +61,7 @@ SPREAD = Statistic(
         ),
     },
     measure=_spread,
+    derive=_spread_of_noise,
 )
 
 
@@ -54,7 +69,7 @@ def _within_bursts(bursts: GoodBursts) -> Values:
     if (samples := bursts.counts.shape[1]) == 1:
         return {}
     # The variance of M values is the sum over their pairs of (y[a] - y[b])² / (M (M - 1)).
-    variances = np.einsum("bp,pm->mb", bursts.pair_sums, run_weights(samples)) / bursts.scans
+    variances = np.einsum("bp,pm->mb", bursts.pair_sums, run_weights(samples)) / _scans(bursts)
     return {"allan_deviation": np.sqrt(variances[0]), "b1": variances / variances[0]}
 
 
@@ -79,7 +94,7 @@ WITHIN_BURSTS = Statistic(
 
 def _along_scans(bursts: GoodBursts) -> Values:
     """Take each position s as a series y[:, s], whose runs never cross a gap."""
-    scans, samples = bursts.scans, bursts.counts.shape[1]
+    scans, samples = _scans(bursts), bursts.counts.shape[1]
     totals, runs = sums.scan_sums(bursts.counts, bursts.edges, bursts.follows, int(SCAN_M[-1]))
     runs[np.isnan(scans)] = 0
     variances = np.where(runs > 0, totals / runs, np.nan).T
