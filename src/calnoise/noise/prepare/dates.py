@@ -105,20 +105,22 @@ def _day_jumps(ticks: Ints, period: float) -> Ints:
 
 
 def _by_date(ticks: Ints, rows: Ints, period: float) -> list[Ints]:
-    """Return an orbit's rows without those whose date is outvoted; then those, if they are many."""
+    """Return an orbit's rows less those whose date is outvoted; then those, if they are a stretch."""
     jumps = _day_jumps(ticks[rows], period)
     if not jumps.any():
         return [rows]
-    days = (np.diff(ticks[rows]) + _DAY // 2) // _DAY
-    _, date, sizes = np.unique(np.append(0, days.cumsum()), return_inverse=True, return_counts=True)
+    start = ticks[rows] - 1e6 * period * (rows - rows[0])  # Of the orbit, by each scan's account.
+    days = np.rint((start - np.sort(start)[len(start) // 2]) / _DAY)
+    _, date, sizes = np.unique(days, return_inverse=True, return_counts=True)
     # Of two dates that meet without a gap, that of fewer scans is wrong. Other gaps may be real.
     before, after = date[:-1][jumps != 0], date[1:][jumps != 0]
     wrong = np.where(sizes[before] < sizes[after], before, after)
-    rival = wrong[sizes[wrong].argmax()]
-    believed = rows[~np.isin(date, wrong)]
+    believed, rival = rows[~np.isin(date, wrong)], rows[date == wrong[sizes[wrong].argmax()]]
     if not len(believed):
-        return [rows[date == rival]]
-    return [believed, rows[date == rival]] if sizes[rival] >= MIN_SCANS else [believed]
+        return [rival]
+    following = np.abs(np.diff(ticks[rival]) / (1e6 * period) - 1) < JITTER
+    is_stretch = following.sum() >= max(MIN_SCANS, len(rival) / 2)
+    return [believed, rival] if is_stretch else [believed]
 
 
 def _between_dropouts(ticks: Ints, rows: Ints, period: float) -> list[Ints]:
