@@ -6,6 +6,7 @@ one that the file ends in, takes that median with it, and is held against the wh
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,16 @@ _BASE, _LOWEST = 0.3, 0.05  # Quantiles that an intrusion into two thirds of the
 _OF_LOWER_SWING = 6.0  # From the base, a sine rises 4 times as far as it falls to that lowest.
 _ORBIT_SECONDS = 6100.0  # Of the polar orbiters, to within 2 %.
 _UNEXPLAINED = 0.15  # The share of a rise that must remain once the orbit's sine is taken out.
+_FLANKS = 0.15  # Of its height.
+
+
+class _Rise(NamedTuple):
+    """A track against its base, which is a low quantile of it."""
+
+    height: Floats
+    """(channel, bin): above the base."""
+    lower_swing: Floats
+    """(channel, 1): how far the track falls below the base, where no intrusion reaches."""
 
 
 def find_intrusions(
@@ -87,29 +98,33 @@ def _long(tracks: Floats, floor: Floats, usual: Floats, scaled: Bools, seconds: 
     space, contrast = tracks.swapaxes(0, 1)
     # The Moon raises the space level and takes as much from the contrast. A drift of the gain or
     # of the offset does not do both. Whichever track is the steadier shows it.
+    rise, fall = _rise(space), _rise(-contrast)
     least = np.fmax(floor[:, 0], _LONG_MOON * usual)
-    rise, raised = _rise(space, least, seconds)
-    fall, lowered = _rise(-contrast, 2 * least, seconds)
-    moon = raised & (fall > rise / 2) | lowered & (rise > fall / 2)
+    moon = _stands_out(rise, least, fall.height > rise.height / 2, seconds)
+    moon |= _stands_out(fall, 2 * least, rise.height > fall.height / 2, seconds)
+    gain = _rise(np.where(scaled & ~moon, contrast, np.nan))
     least = np.fmax(floor[:, 1], _LONG_SUNLIGHT * usual)
-    gain, sunlight = _rise(np.where(scaled & ~moon, contrast, np.nan), least, seconds)
-    return np.stack([moon, sunlight & (nan_median(space)[:, None] - space < gain / 2)], 1)
+    space_stays = nan_median(space)[:, None] - space < gain.height / 2
+    return np.stack([moon, _stands_out(gain, least, space_stays, seconds)], 1)
 
 
-def _rise(tracks: Floats, least: Floats, seconds: Floats) -> tuple[Floats, Bools]:
-    """Return how far each (channel, bin) lies above its base, and where that is not the orbit's."""
+def _rise(tracks: Floats) -> _Rise:
     last = np.maximum((~np.isnan(tracks)).sum(-1, keepdims=True) - 1, 0)
     ranks = np.rint(last * np.array([_BASE, _LOWEST])).astype(int)
     base, lowest = np.take_along_axis(np.sort(tracks), ranks, -1).T[..., None]
-    rise = tracks - base
-    found = rise > np.fmax(least, _OF_LOWER_SWING * (base - lowest))
+    return _Rise(tracks - base, base - lowest)
+
+
+def _stands_out(rise: _Rise, least: Floats, confirmed: Bools, seconds: Floats) -> Bools:
+    """Return the (channel, bin) at which a ``confirmed`` rise is more than the orbit's swing."""
+    found = confirmed & (rise.height > np.fmax(least, _OF_LOWER_SWING * rise.lower_swing))
     for channel in np.flatnonzero(found.any(-1)):
-        known = ~np.isnan(rise[channel])
-        own, phase = rise[channel, known], 2 * np.pi * seconds[known] / _ORBIT_SECONDS
-        sine = np.stack([np.ones(len(own)), np.cos(phase), np.sin(phase)], 1)
-        rest = own - sine @ np.linalg.lstsq(sine, own, rcond=None)[0]
+        height, known = rise.height[channel], ~np.isnan(rise.height[channel])
+        phase, top = 2 * np.pi * seconds[known] / _ORBIT_SECONDS, height[found[channel]].max()
+        sine = np.stack([np.ones(len(phase)), np.cos(phase), np.sin(phase)], 1)
+        rest = height[known] - sine @ np.linalg.lstsq(sine, height[known], rcond=None)[0]
         # Once it is known to be there, the intrusion reaches down to its flanks.
-        stands_out = np.ptp(rest) > _UNEXPLAINED * own.max()
-        flanks = rise[channel] > np.fmax(own.max() / 4, base[channel] - lowest[channel])
-        found[channel] = holding(flanks | found[channel], found[channel]) & stands_out
-    return rise, found
+        flanks = height > np.fmax(_FLANKS * top, rise.lower_swing[channel])
+        found[channel] = holding(flanks | found[channel], found[channel])
+        found[channel] &= np.ptp(rest) > _UNEXPLAINED * top
+    return found

@@ -105,7 +105,7 @@ def _day_jumps(ticks: Ints, period: float) -> Ints:
 
 
 def _by_date(ticks: Ints, rows: Ints, period: float) -> list[Ints]:
-    """Return an orbit's rows less those whose date is outvoted; then those, if they are a stretch."""
+    """Return an orbit's rows less those whose date is outvoted; then those, if in a stretch."""
     jumps = _day_jumps(ticks[rows], period)
     if not jumps.any():
         return [rows]
