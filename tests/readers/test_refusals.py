@@ -24,12 +24,6 @@ def tar():
     return buffer.getvalue()
 
 
-def mhs():
-    data = content("klm-gac")
-    data[77] = 12
-    return data
-
-
 UNUSABLE = {
     "empty": (bytes, "is empty"),
     "random": (lambda: np.random.default_rng(0).bytes(300_000), "no format that calnoise knows"),
@@ -41,7 +35,6 @@ UNUSABLE = {
     "twice": (lambda: lzma.compress(gzip.compress(b"orbit")), "compressed twice"),
     "eps": (lambda: b"\x01" + bytes(19) + b"PRODUCT_NAME = AVHR_xxx_1B", "EPS.*order.*CLASS"),
     "bufr": (lambda: b"IUTX01 KWBC\r\r\nBUFR\x00\x10\x00\x04" + bytes(99), "BUFR.*order"),
-    "mhs": (mhs, "is MHS level 1b"),
     "headless": (lambda: content("klm-gac")[5000:], "its start is missing"),
     "bit-packed": (lambda: bytes.fromhex("a116fd719d83c950") + bytes(20_000), "raw16"),
 }

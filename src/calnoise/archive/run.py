@@ -214,9 +214,9 @@ def _settings(
         client, scheduler = scheduler, None
     settings = load_config(config, workers=workers, scheduler=scheduler, **flags)
     if settings.calibration.constants:
-        from calnoise.instruments.avhrr_constants import check_replacements
+        from calnoise.instruments import replacements
 
-        check_replacements(settings.calibration.constants)
+        replacements(settings.calibration)  # A wrong one stops the run before any file is read.
     return settings, client
 
 

@@ -14,6 +14,7 @@ from calnoise.config import Config
 from calnoise.errors import CalnoiseError
 from calnoise.inputs.netcdf import decode, opened, read_classic, read_stored
 from calnoise.inputs.source import Source
+from calnoise.instruments import Instrument, instrument_class
 from calnoise.instruments.platforms import platform_name
 from calnoise.readers.identity import Identity
 
@@ -59,7 +60,7 @@ def read(source: Source, config: Config) -> xr.Dataset:
         attrs[key] = str(attrs[key])
     dataset = dataset.reset_coords().assign_attrs(attrs, input_format=_FORMAT)
     bursts = check_bursts(dataset, str(source.path))
-    if bursts.instrument.upper().startswith(("AVHRR", "AMSU", "ATMS")):
+    if instrument_class(bursts.instrument) is not Instrument:
         bursts.attrs["platform"] = platform_name(bursts.platform)
     for name in bursts.data_vars.keys() & _COUNTS:
         bursts[name] = bursts[name].astype(np.result_type(bursts[name], np.float32), copy=False)

@@ -33,7 +33,7 @@ _COMPANION_NAME = re.compile(
     re.IGNORECASE,
 )
 _ORBIT_NAME = re.compile(
-    r"[GLHF][HRA][RPA][RTC]\.\w\w\.D\d{5}|AM[AB]X\.|^NSS\.|^AVHR_|ATMS|"
+    r"[A-Z]{4}\.\w\w\.D\d{5}|AM[AB]X\.|^NSS\.|^AVHR_|ATMS|"
     r"\.(l1b|hrpt?|hmf|raw16|h5|nc|pds|nat|gc|wi|sv|mm)$",
     re.IGNORECASE,
 )
@@ -65,8 +65,8 @@ def recognise(source: Source) -> Identity | None:
         return Identity(
             "BUFR",
             "unusable",
-            "is BUFR, which holds calibrated values and no calibration counts; order the ATMS "
-            "science RDR, or NOAA level 1b for AVHRR and AMSU-A, from NOAA CLASS",
+            "is BUFR, which holds calibrated values and no calibration counts; order the level 1b "
+            "or the science RDR of the same data from NOAA CLASS",
         )
     return None
 

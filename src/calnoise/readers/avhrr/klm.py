@@ -15,7 +15,6 @@ from calnoise.readers.avhrr.layouts import AAPP_LENGTH, KLM_HEADER, KLM_SCAN
 from calnoise.readers.identity import Identity
 
 PLATFORMS = {number: name for name, (number, _) in satellites.KLM_PLATFORMS.items()}
-_OTHER_INSTRUMENTS = {5: "HIRS", 11: "AMSU-B", 12: "MHS"}
 _BYTE_ORDERS: tuple[Literal[">"], Literal["<"]] = (">", "<")
 
 _FATAL, _BAD_TIME, _PSEUDO_NOISE = 1 << 31, 1 << 30, 1
@@ -41,9 +40,6 @@ def recognise(source: Source) -> Identity | None:
     file = _find_header(source)
     if file is None:
         return None
-    if instrument := _OTHER_INSTRUMENTS.get(int(file.header["data_type"])):
-        reason = f"is {instrument} level 1b; of this family calnoise reads AVHRR and AMSU-A"
-        return Identity(f"{instrument} level 1b", "unusable", reason)
     if length := _record_length(source, file):
         return Identity(file.format(length), "orbit")
     name = file.format(int(file.header["record_length"]))
@@ -105,7 +101,7 @@ def _find_header(source: Source) -> _File | None:
         for order in _BYTE_ORDERS:
             layout = KLM_HEADER.newbyteorder(order)
             header = np.frombuffer(content.ljust(layout.itemsize, b"\0"), layout)[0]
-            known = int(header["data_type"]) in layouts.DATA_TYPES | _OTHER_INSTRUMENTS
+            known = int(header["data_type"]) in layouts.DATA_TYPES
             if known and (_is_date(header["start_year"], header["start_day"]) or _is_named(header)):
                 return _File(header, offset, KLM_SCAN.newbyteorder(order))
     return None

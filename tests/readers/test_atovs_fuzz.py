@@ -1,0 +1,44 @@
+"""Damaged files of HIRS, MHS and AMSU-B. Those of AMSU-A are with the other microwave formats."""
+
+import gzip
+
+import pytest
+from support import hirs_by_hand, mhs_by_hand
+from support.fuzz import fuzz
+
+import calnoise
+from calnoise.readers import read_bursts
+
+pytestmark = pytest.mark.parametrize("cases", [60, pytest.param(900, marks=pytest.mark.slow)])
+INSTRUMENTS = pytest.mark.parametrize("instrument", ["HIRS", "MHS", "AMSU-B"])
+HOT = {
+    "HIRS": [(0, 132), (520, 750), (1240, 1360), (4608, 4700), (9216, 9620), (13450, 13560)],
+    "MHS": [(0, 136), (416, 476), (672, 884), (3072, 3192), (5640, 5860)],
+    "AMSU-B": [(0, 136), (324, 384), (560, 616), (3072, 3192), (5640, 5790)],
+}
+
+
+def level1b(instrument, scans, order=">"):
+    if instrument == "HIRS":
+        return bytes(hirs_by_hand.level1b(hirs_by_hand.counts(scans), order=order, earth_lines=0))
+    return bytes(mhs_by_hand.level1b(instrument, mhs_by_hand.counts(scans), order=order))
+
+
+@INSTRUMENTS
+def test_a_result_or_a_refusal(tmp_path, instrument, cases):
+    plain = level1b(instrument, 2)
+    seeds = [plain, b" " * 512 + plain, level1b(instrument, 3, "<"), gzip.compress(plain, mtime=0)]
+    outcomes = fuzz(seeds, tmp_path / "f", cases, hot=HOT[instrument])
+    assert outcomes["read"] > cases / 10
+    assert outcomes["refused"] > 0
+
+
+@INSTRUMENTS
+def test_what_can_be_read_can_be_analysed(tmp_path, instrument, cases):
+    def read(path, config):
+        bursts = read_bursts(path, config)
+        calnoise.pool(calnoise.characterise(bursts.isel(channel=[0, -1]), config))
+        return bursts
+
+    seeds = [level1b(instrument, 7)]
+    assert fuzz(seeds, tmp_path / "f", cases // 30, hot=HOT[instrument], read=read)["read"]
