@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from calnoise._files import atomic_path, is_temporary
+from calnoise._text import spreadsheet_cell
 from calnoise.archive import layout
 
 STATUSES = ("done", "unchanged", "duplicate", "skipped", "failed")
@@ -136,8 +137,7 @@ def write_csv(path: Path, rows: Iterable[FileStatus]) -> None:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(("path", "status", "reason"))
         for row in rows:
-            cells = (layout.printable(text) for text in row[:3])
-            writer.writerow("'" * cell.startswith(tuple("=+-@")) + cell for cell in cells)
+            writer.writerow(map(spreadsheet_cell, row[:3]))
 
 
 def _folders(paths: Iterable[str]) -> set[str]:
