@@ -100,12 +100,13 @@ def _long(tracks: Floats, floor: Floats, usual: Floats, scaled: Bools, seconds: 
     # of the offset does not do both. Whichever track is the steadier shows it.
     rise, fall = _rise(space), _rise(-contrast)
     least = np.fmax(floor[:, 0], _LONG_MOON * usual)
-    moon = _stands_out(rise, least, fall.height > rise.height / 2, seconds)
-    moon |= _stands_out(fall, 2 * least, rise.height > fall.height / 2, seconds)
+    raised = space - nan_median(space)[:, None]
+    both = np.minimum(raised, nan_median(contrast)[:, None] - contrast)
+    moon = _stands_out(rise, least, both > rise.height / 3, seconds)
+    moon |= _stands_out(fall, 2 * least, both > fall.height / 3, seconds)
     gain = _rise(np.where(scaled & ~moon, contrast, np.nan))
     least = np.fmax(floor[:, 1], _LONG_SUNLIGHT * usual)
-    space_stays = nan_median(space)[:, None] - space < gain.height / 2
-    return np.stack([moon, _stands_out(gain, least, space_stays, seconds)], 1)
+    return np.stack([moon, _stands_out(gain, least, -raised < gain.height / 2, seconds)], 1)
 
 
 def _rise(tracks: Floats) -> _Rise:
