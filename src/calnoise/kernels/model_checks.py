@@ -1,0 +1,223 @@
+"""Hold a block's counts against its fitted model: burst by burst, and code by code.
+
+The model and ``place`` are as in `level_fit`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from calnoise.kernels.jit import kernel, summing_kernel
+from calnoise.kernels.level_fit import Model
+from calnoise.kernels.types import Floats, Ints
+
+TAIL = 3.5
+"""Sigmas. A count lies in the tail if all of its code is further than this from the mean."""
+
+_BINS = 48
+_SEGMENT_RISE = 0.5  # Sigmas. Taking such a rise as steady adds 1 % to sigma, which is free.
+_SEGMENT_LENGTH = 0.335  # Knot spacings, as in `level_fit`.
+
+
+class ThresholdSums(NamedTuple):
+    """The likelihood's derivatives in the converter's thresholds, then in the model's parameters."""
+
+    score: Floats
+    information: Floats  # Its lower triangle.
+    in_tail: float  # The number of counts beyond `TAIL`.
+    expected_in_tail: float
+
+
+@summing_kernel
+def burst_histograms(
+    counts: Floats, place: Floats, model: Model, structure: Floats, normals: np.ndarray
+) -> Floats:
+    """Return histograms as (sum or spread, real or drawn, bin) of the block's and of drawn bursts.
+
+    The sum is that of a burst's counts less its level; the spread is the root of the sum of its
+    squares about its own mean, without the pattern. Bursts are drawn from the model, with the
+    structure function D(k), out of standard ``normals`` (sample, draw).
+    """
+    (scans, samples), draws = counts.shape, normals.shape[1]
+    # Cholesky's factor of the covariance, sigma^2 - D(k) / 2. The errors of D(k) may leave a
+    # sample no variance of its own, and it then gets none.
+    factor, sum_variance = np.zeros((samples, samples)), samples / 12
+    for a in range(samples):
+        for b in range(a + 1):
+            value = model.sigma**2 - (structure[a - b - 1] / 2 if b < a else 0.0)
+            sum_variance += 2 * value if b < a else value
+            for k in range(b):
+                value -= factor[a, k] * factor[b, k]
+            if a == b:
+                factor[a, a] = math.sqrt(value) if value > 1e-3 * model.sigma**2 else 0.0
+            elif factor[b, b] > 0:
+                factor[a, b] = value / factor[b, b]
+    # Bins of about half a deviation. Sums are whole numbers, so their bins must be whole too.
+    per_sum = 1 / max(np.rint(math.sqrt(max(sum_variance, 0.0)) / 2), 1.0)
+    per_spread = 2 / math.sqrt((structure[0] / 2 + 1 / 12) / 2)
+
+    result, pattern_sum = np.zeros((2, 2, _BINS)), 0.0
+    for s in range(samples):
+        pattern_sum += model.pattern[s]
+    levels, codes = np.empty(scans), np.empty(scans)  # Each level's whole part, and the rest.
+    for i in range(scans):
+        k = int(place[i])
+        level = model.level[k] + (place[i] - k) * (model.level[k + 1] - model.level[k])
+        codes[i] = np.floor(level)
+        levels[i] = level - codes[i]
+    for drawn in range(2):
+        bursts = draws if drawn else scans
+        # Single precision is ample for a count or two about the level, and twice as quick.
+        fraction, row = np.empty(bursts, np.float32), np.empty(bursts, np.float32)
+        totals, squares = np.zeros(bursts, np.float32), np.zeros(bursts, np.float32)
+        stride = scans / bursts
+        for i in range(bursts):
+            fraction[i] = levels[np.uint64((i + 0.5) * stride)]
+        for s in range(samples):
+            offset = np.float32(model.pattern[s])
+            if drawn:
+                for i in range(bursts):
+                    row[i] = fraction[i] + offset
+                for k in range(s + 1):
+                    weight = np.float32(factor[s, k])
+                    for i in range(bursts):
+                        row[i] += weight * normals[k, i]
+            else:
+                for i in range(bursts):
+                    row[i] = counts[i, s] - codes[i]
+            for i in range(bursts):
+                count = np.rint(row[i])
+                totals[i] += count
+                squares[i] += (count - offset) * (count - offset)
+        for i in range(bursts):
+            total = totals[i] - pattern_sum
+            spread = math.sqrt(max(squares[i] - total * total / samples, 0.0))
+            squares[i] = min(spread * per_spread + 0.25, _BINS - 1.0)
+            excess = totals[i] - np.rint(samples * fraction[i] + pattern_sum)
+            totals[i] = min(max(excess * per_sum + (_BINS // 2 + 0.01), 0.0), _BINS - 1.0)
+        for i in range(bursts):
+            result[0, drawn, np.uint32(totals[i])] += 1
+            result[1, drawn, np.uint32(squares[i])] += 1
+    return result
+
+
+@kernel
+def disagreement(histograms: Floats) -> tuple[float, float]:
+    """Return, in standard deviations, how far the worse pair of `burst_histograms` differs.
+
+    The first figure is from the G-test of all bins, G = 2 sum of n log(n / expected n). The second
+    is from the same test of the tail in which real bursts are most in excess.
+    """
+    whole = tail = 0.0
+    for pair in histograms:
+        real_total = drawn_total = 0.0
+        for index in range(_BINS):
+            real_total += pair[0, index]
+            drawn_total += pair[1, index]
+        share = real_total / (real_total + drawn_total)
+        statistic, freedom = 0.0, -1
+        for index in range(_BINS):
+            statistic += _deviance(pair[0, index], pair[1, index], share)
+            freedom += pair[0, index] + pair[1, index] > 0
+        if freedom > 0:  # Wilson and Hilferty: the cube root of a chi-square is nearly normal.
+            variance = 2 / (9 * freedom)
+            root = (max(statistic, 0.0) / freedom) ** (1 / 3)
+            whole = max(whole, (root - 1 + variance) / math.sqrt(variance))
+        real = drawn = 0.0
+        for index in range(_BINS):
+            if pair[0, index] + pair[1, index] > 0:
+                real, drawn = real + pair[0, index], drawn + pair[1, index]
+                rest, drawn_rest = real_total - real, drawn_total - drawn
+                lower = real < rest
+                if (real > share * (real + drawn)) == lower:
+                    tail = max(tail, _deviance(real, drawn, share) + _deviance(rest, drawn_rest, share))
+    return whole, math.sqrt(tail)
+
+
+@kernel
+def _deviance(real: float, drawn: float, share: float) -> float:
+    """Return one bin's part of G, where real bursts are expected to have this ``share`` of it."""
+    result = 0.0
+    if real > 0:
+        result += 2 * real * math.log(real / (share * (real + drawn)))
+    if drawn > 0:
+        result += 2 * drawn * math.log(drawn / ((1 - share) * (real + drawn)))
+    return result
+
+
+@kernel
+def threshold_sums(
+    counts: Floats, place: Floats, model: Model, lowest: int, thresholds: int
+) -> ThresholdSums:
+    """Return how the likelihood would change if the thresholds between the codes were moved.
+
+    Threshold j lies between the codes ``lowest + j`` and the next. They must reach `TAIL` sigmas
+    and a code beyond every mean. With P the chance of a code and g its gradient, a count adds g / P
+    to the score, and n counts add n g g' / P to the information. Each tail is taken as one code.
+    """
+    (scans, samples), knots, sigma = counts.shape, len(model.level), model.sigma
+    size = thresholds + knots + samples + 1
+    score, information = np.zeros(size), np.zeros((size, size))
+    seen, gradient, at = np.empty(thresholds + 1), np.empty(6), np.empty(6, np.uint64)
+    in_tail = expected_in_tail = 0.0
+    start = 0
+    while start < scans:
+        k = int(place[start])
+        rise = model.level[k + 1] - model.level[k]
+        end = min(place[start] + min(_SEGMENT_RISE * sigma / abs(rise), _SEGMENT_LENGTH), k + 1)
+        stop, w = start, 0.0
+        while stop < scans and (stop == start or place[stop] < end):
+            w += place[stop] - k
+            stop += 1
+        w /= stop - start
+        for s in range(samples):
+            mean = model.level[k] + w * rise + model.pattern[s] - lowest
+            first = math.floor(mean - TAIL * sigma - 0.5)
+            last = math.ceil(mean + TAIL * sigma + 0.5)
+            for code in range(first, last + 1):
+                seen[code] = 0.0
+            for i in range(start, stop):
+                seen[np.uint64(min(max(counts[i, s] - lowest, first), last))] += 1
+            z_below = density_below = below = 0.0
+            for code in range(first, last + 1):
+                z, density, cumulative = (code + 0.5 - mean) / sigma, 0.0, 1.0
+                if code < last:
+                    density = math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+                    cumulative = math.erfc(-z / math.sqrt(2)) / 2
+                chance, by_mean = cumulative - below, density_below - density
+                if code == first or code == last:
+                    in_tail += seen[code]
+                    expected_in_tail += chance * (stop - start)
+                if chance > 1e-9:  # A rarer code says nothing, and its chance is imprecise.
+                    at[0], gradient[0] = code - 1, -density_below / sigma
+                    at[1], gradient[1] = code, density / sigma
+                    at[2], gradient[2] = thresholds + k, (1 - w) * by_mean
+                    at[3], gradient[3] = thresholds + k + 1, w * by_mean
+                    at[4], gradient[4] = thresholds + knots + s, by_mean
+                    at[5], gradient[5] = size - 1, z * density - z_below * density_below
+                    observed, weight = seen[code] / chance, (stop - start) / chance
+                    for a in range(6):
+                        score[at[a]] += observed * gradient[a]
+                        for b in range(a + 1):
+                            information[at[a], at[b]] += weight * gradient[a] * gradient[b]
+                z_below, density_below, below = z, density, cumulative
+        start = stop
+    return ThresholdSums(score, information, in_tail, expected_in_tail)
+
+
+@kernel
+def code_counts(counts: Floats, edges: Ints, widths: Floats, classes: int) -> Floats:
+    """Count the codes of each block modulo ``classes``, a power of two, as (class, block).
+
+    ``widths`` is each block's step between codes. A block without a step has no counts.
+    """
+    result = np.zeros((classes, len(widths)))
+    for block in range(len(widths)):
+        if widths[block] > 0:
+            per_code = 1 / widths[block]
+            for i in range(edges[block], edges[block + 1]):
+                for s in range(counts.shape[1]):
+                    code = math.floor((counts[i, s] + 0.5) * per_code)
+                    result[np.uint64(code & (classes - 1)), block] += 1
+    return result
