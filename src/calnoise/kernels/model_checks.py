@@ -15,16 +15,18 @@ from calnoise.kernels.types import Floats, Ints
 TAIL = 3.5
 """Sigmas. A count lies in the tail if all of its code is further than this from the mean."""
 
-_BINS = 48
+_BINS = 48  # Of half a deviation each; the end bins take all that lies further out.
+_DAMPING = 1e-3  # Holds the parameters that the counts do not fix, as in `level_fit`.
+_SHRINKING = 1 / 32
 _SEGMENT_RISE = 0.5  # Sigmas. Taking such a rise as steady adds 1 % to sigma, which is free.
 _SEGMENT_LENGTH = 0.335  # Knot spacings, as in `level_fit`.
 
 
 class ThresholdSums(NamedTuple):
-    """The likelihood's derivatives in the converter's thresholds, then in the model's parameters."""
+    """The likelihood's derivatives in the thresholds between codes, then in the parameters."""
 
     score: Floats
-    information: Floats  # Its lower triangle.
+    information: Floats
     in_tail: float  # The number of counts beyond `TAIL`.
     expected_in_tail: float
 
@@ -40,19 +42,25 @@ def burst_histograms(
     structure function D(k), out of standard ``normals`` (sample, draw).
     """
     (scans, samples), draws = counts.shape, normals.shape[1]
-    # Cholesky's factor of the covariance, sigma^2 - D(k) / 2. The errors of D(k) may leave a
-    # sample no variance of its own, and it then gets none.
-    factor, sum_variance = np.zeros((samples, samples)), samples / 12
-    for a in range(samples):
-        for b in range(a + 1):
-            value = model.sigma**2 - (structure[a - b - 1] / 2 if b < a else 0.0)
-            sum_variance += 2 * value if b < a else value
+    # Cholesky's factor of the covariance, sigma^2 - D(k) / 2. The errors of D(k) can make that
+    # impossible, and the covariances between samples are then shrunk until it is not.
+    factor, variance = np.zeros((samples, samples)), model.sigma**2
+    shrunk, sum_variance, a = 1.0, samples * (variance + 1 / 12), 0
+    while a < samples:
+        own = variance
+        for b in range(a):
+            value = shrunk * (variance - structure[a - b - 1] / 2) if shrunk > 0 else 0.0
             for k in range(b):
                 value -= factor[a, k] * factor[b, k]
-            if a == b:
-                factor[a, a] = math.sqrt(value) if value > 1e-3 * model.sigma**2 else 0.0
-            elif factor[b, b] > 0:
-                factor[a, b] = value / factor[b, b]
+            factor[a, b] = value / factor[b, b]
+            own -= factor[a, b] ** 2
+        factor[a, a] = math.sqrt(max(own, 0.0))
+        if own > 0 or shrunk <= 0:
+            a += 1
+        else:
+            shrunk, a = shrunk - _SHRINKING, 0
+    for lag in range(1, samples):
+        sum_variance += shrunk * (samples - lag) * (2 * variance - structure[lag - 1])
     # Bins of about half a deviation. Sums are whole numbers, so their bins must be whole too.
     per_sum = 1 / max(np.rint(math.sqrt(max(sum_variance, 0.0)) / 2), 1.0)
     per_spread = 2 / math.sqrt((structure[0] / 2 + 1 / 12) / 2)
@@ -60,12 +68,12 @@ def burst_histograms(
     result, pattern_sum = np.zeros((2, 2, _BINS)), 0.0
     for s in range(samples):
         pattern_sum += model.pattern[s]
-    levels, codes = np.empty(scans), np.empty(scans)  # Each level's whole part, and the rest.
+    codes, fractions = np.empty(scans), np.empty(scans)  # Each level's whole part, and the rest.
     for i in range(scans):
         k = int(place[i])
         level = model.level[k] + (place[i] - k) * (model.level[k + 1] - model.level[k])
         codes[i] = np.floor(level)
-        levels[i] = level - codes[i]
+        fractions[i] = level - codes[i]
     for drawn in range(2):
         bursts = draws if drawn else scans
         # Single precision is ample for a count or two about the level, and twice as quick.
@@ -73,7 +81,7 @@ def burst_histograms(
         totals, squares = np.zeros(bursts, np.float32), np.zeros(bursts, np.float32)
         stride = scans / bursts
         for i in range(bursts):
-            fraction[i] = levels[np.uint64((i + 0.5) * stride)]
+            fraction[i] = fractions[np.uint64((i + 0.5) * stride)]
         for s in range(samples):
             offset = np.float32(model.pattern[s])
             if drawn:
@@ -129,9 +137,10 @@ def disagreement(histograms: Floats) -> tuple[float, float]:
             if pair[0, index] + pair[1, index] > 0:
                 real, drawn = real + pair[0, index], drawn + pair[1, index]
                 rest, drawn_rest = real_total - real, drawn_total - drawn
-                lower = real < rest
-                if (real > share * (real + drawn)) == lower:
-                    tail = max(tail, _deviance(real, drawn, share) + _deviance(rest, drawn_rest, share))
+                # The tail is the smaller side; an excess on one side is a lack on the other.
+                if (real > share * (real + drawn)) == (real < rest):
+                    split = _deviance(real, drawn, share) + _deviance(rest, drawn_rest, share)
+                    tail = max(tail, split)
     return whole, math.sqrt(tail)
 
 
@@ -203,6 +212,10 @@ def threshold_sums(
                             information[at[a], at[b]] += weight * gradient[a] * gradient[b]
                 z_below, density_below, below = z, density, cumulative
         start = stop
+    for a in range(size):
+        information[a, a] += _DAMPING if a >= thresholds else 0.0
+        for b in range(a):
+            information[b, a] = information[a, b]
     return ThresholdSums(score, information, in_tail, expected_in_tail)
 
 

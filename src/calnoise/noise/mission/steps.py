@@ -13,16 +13,20 @@ SMALLEST = 0.03
 """The least relative change that is marked."""
 THRESHOLD = 5.5
 """Standard errors."""
+CONVERTER_THRESHOLD = 3.0
+"""Standard deviations of the change that a move to other codes of the converter can make."""
 
 _MEDIAN_ERROR = 1.2533  # The standard error of a median over that of a mean.
 _SHARPER = 0.75
 
 
-def find_steps(noise: Floats) -> Floats:
+def find_steps(noise: Floats, by_code: Floats | None = None) -> Floats:
     """Return the new level over the old at the first orbit after each step, and NaN elsewhere.
 
     The medians of the logarithm before and after each orbit are compared, so single wild orbits do
     not count. A step must also fit better than a straight line, so drift does not count.
+    ``by_code`` is each orbit's ``u_by_code``, (code, orbit). With it, a change does not count
+    if the level has moved to other codes and their widths could explain it.
     """
     ratios = np.full(len(noise), np.nan)
     known = np.flatnonzero(np.isfinite(noise) & (noise > 0))
@@ -47,9 +51,12 @@ def find_steps(noise: Floats) -> Floats:
 
     edges = [0, *sorted(found), len(level)]
     for low, at, high in zip(edges, edges[1:], edges[2:], strict=False):
-        old, new = level[max(low, at - WINDOW) : at], level[at : min(high, at + WINDOW)]
-        change = np.median(new) - np.median(old)
-        if abs(change) >= SMALLEST:
+        old, new = slice(max(low, at - WINDOW), at), slice(at, min(high, at + WINDOW))
+        change, converter = np.median(level[new]) - np.median(level[old]), 0.0
+        if by_code is not None:
+            first, second = (np.nan_to_num(by_code[:, known[side]]).mean(1) for side in (old, new))
+            converter = float(np.linalg.norm(second - first))
+        if abs(change) >= max(SMALLEST, CONVERTER_THRESHOLD * converter):
             ratios[known[at]] = np.exp(change)
     return ratios
 

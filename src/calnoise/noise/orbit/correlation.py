@@ -1,14 +1,17 @@
 """Correlation of block noise with the warm target's radiance, with honest p-values."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import ndtr, stdtr
 
 from calnoise.kernels.types import Floats
 from calnoise.noise.declaration import RADIANCE, Pooled, Values, Variable, per_file
 from calnoise.noise.flags import FileFlag
 from calnoise.noise.stages import Statistic
+from calnoise.noise.statistics import shared_error
 
 FEWEST_BLOCKS = 5
 SIGNIFICANT = 0.05
@@ -27,12 +30,20 @@ class Correlation(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def correlate(radiance: Floats, variance: Floats, groups: np.ndarray | None = None) -> Correlation:
+def correlate(
+    radiance: Floats,
+    variance: Floats,
+    groups: np.ndarray | None = None,
+    shared: Callable[[int, Floats], float] | None = None,
+) -> Correlation:
     """Correlate each row of ``variance``, (series, block), with ``radiance``, in order of time.
 
     ``radiance`` has that shape too, or is (block,). With ``groups``, (block,), each group's mean is
     removed first. Neighbouring blocks are not independent, so p-values use n (1 - r) / (1 + r)
     blocks, where r is the lag-1 autocorrelation of the regression's residuals.
+
+    An error that blocks share can follow the radiance and leave no residual. ``shared(row, w)``
+    gives its standard deviation in a row's sum of w times the relative errors of the deviations.
     """
     result = np.full((6, len(variance)), np.nan)
     for row, (x, y) in enumerate(
@@ -42,6 +53,7 @@ def correlate(radiance: Floats, variance: Floats, groups: np.ndarray | None = No
         if known.sum() < FEWEST_BLOCKS:
             continue
         x, y = x[known], y[known]
+        weights, twice_variance = np.zeros(len(known)), 2 * y
         floors = 1e-18 * (x @ x), 1e-18 * (y @ y)
         member = np.zeros(len(x), np.intp)
         if groups is not None:
@@ -53,6 +65,10 @@ def correlate(radiance: Floats, variance: Floats, groups: np.ndarray | None = No
             continue
         result[0, row], result[1, row], result[4, row], result[5, row] = _regress(x, y, size)
         result[2:4, row] = _regress(_ranks(x), _ranks(y), size)[:2]
+        weights[known] = x * twice_variance
+        if shared and (error := shared(row, weights)) > 0:
+            # The chance that this error alone gives such a slope. No p-value can be smaller.
+            result[[1, 3], row] = np.maximum(result[[1, 3], row], 2 * ndtr(-abs(x @ y) / error))
     return Correlation(*result)
 
 
@@ -82,9 +98,12 @@ def radiance_correlations(blocks: Values, thermal: np.ndarray, orbit: np.ndarray
     radiance = np.where(full, radiance[:, None], np.nan).reshape(-1, scans.shape[-1])
     values: Values = {}
     slopes = []
+    shared = partial(shared_error.of_sum, blocks) if "code_unevenness" in blocks else None
     for suffix in ("", "_corrected"):
         variance = blocks[f"allan_deviation{suffix}"].reshape(radiance.shape) ** 2
-        found = Correlation(*(v.reshape(-1, 2) for v in correlate(radiance, variance, orbit)))
+        found = Correlation(
+            *(v.reshape(-1, 2) for v in correlate(radiance, variance, orbit, shared))
+        )
         slopes.append(found.slope)
         values |= {
             f"warm_radiance_correlation{suffix}": found.pearson,

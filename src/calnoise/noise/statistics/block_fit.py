@@ -53,6 +53,7 @@ class Fit(NamedTuple):
 
     block: Block
     model: Model
+    sigma: float  # Of the analogue signal, in counts, also where the model's is a mere unit.
     residuals: Floats  # Each batch's mean distance from the fitted level.
     loud: bool  # The Allan deviation, less the pattern, is above one count.
     likelihood: Likelihood | None = None
@@ -124,7 +125,7 @@ def _fit(block: Block, rounded: bool) -> Fit:
     if not rounded or loud or midpoint_variance > _WELL_DITHERED:
         # Where the level sits within the count does not matter, so least squares is enough.
         # With a sigma of 1, the parameters are in counts.
-        return Fit(block, Model(model.level, model.pattern, 1.0), residuals, loud)
+        return Fit(block, model._replace(sigma=1.0), math.sqrt(max(variance, 0)), residuals, loud)
 
     # Taking off 1/12 can leave nothing of quiet noise, so the search starts from 0.2 at least.
     start = Model(model.level, model.pattern, math.sqrt(max(variance, 0.2**2)))
@@ -132,7 +133,7 @@ def _fit(block: Block, rounded: bool) -> Fit:
     maximum = level_fit.maximise(segments, cells, start, False)
     influence = level_fit.influence(cells, maximum.terms, cell_of, block.edges, maximum.model)
     likelihood = Likelihood(segments, cells, maximum, influence)
-    return Fit(block, maximum.model, influence.residuals, False, likelihood)
+    return Fit(block, maximum.model, maximum.model.sigma, influence.residuals, False, likelihood)
 
 
 def _allan_variance(block: Block, model: Model, from_rounding: float) -> float:

@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from calnoise.instruments import instrument_class
+from calnoise.kernels.types import Bools
 from calnoise.noise.axes import root_mean_square, weighted_mean
-from calnoise.noise.declaration import Pooled, Values, Variable, interim, per_block
-from calnoise.noise.flags import Quality
+from calnoise.noise.declaration import Pooled, Values, Variable, interim, per_block, per_channel
+from calnoise.noise.flags import FileFlag, Quality
 from calnoise.noise.pooling import largest, mean, together
 from calnoise.noise.stages import GoodBursts, Orbit, Statistic
-from calnoise.noise.statistics.digitisation import correct_block, upper_bound
+from calnoise.noise.statistics import shared_error, uneven_codes
+from calnoise.noise.statistics.digitisation import ONE_SIDED_95, correct_block, upper_bound
 from calnoise.noise.statistics.nedt import in_kelvin
 from calnoise.noise.statistics.pairs import b1_from_structure
 
@@ -20,6 +23,9 @@ _FROM_CORRECTION = {
     "code_width": "code_width",
     "fitted_sigma": "sigma",
 }
+_LEAST_RESOLVED = 0.5  # The share of the scans from which the resolved blocks stand for all.
+_TYPICAL_OF_BOUND = 0.8  # The noise of a block that is too quiet to resolve, over its bound.
+_LARGEST_BIAS = 0.03  # What leaving out the unresolved blocks may do to a pooled deviation.
 
 
 def _measure(bursts: GoodBursts) -> Values:
@@ -41,43 +47,124 @@ def _measure(bursts: GoodBursts) -> Values:
         resolved[blocks] = [one.resolved for one in found]
         flags[blocks] = [
             one.unsteady * Quality.UNSTEADY_LEVEL.value
+            + one.misfit * Quality.MODEL_MISFIT.value
             + (not one.code_width) * Quality.NOT_ROUNDED.value
             for one in found
         ]
         for name in ("structure_function", "structure_function_covariance"):
             values[name][..., ~resolved] = np.nan
+        # These are the shares of the codes until the orbit's unevenness is known.
+        values["u_by_code"] = shared_error.code_shares(bursts, values["code_width"])
+        if bursts.warm:
+            values["code_evidence"] = np.full(len(enough), None)
+            for block, one in zip(blocks, found, strict=True):
+                values["code_evidence"][block] = uneven_codes.evidence(one)
     return values | {
         "resolved_share": np.where(enough, resolved, np.nan),
         "quality_flag": flags | (enough & ~resolved) * Quality.UNRESOLVED.value,
     }
 
 
+def _derive(orbit: Orbit) -> Values:
+    """Add the converter's error, whose size only the whole orbit can tell."""
+    values, instrument = orbit.values, orbit.instrument
+    floor = instrument.settings.code_unevenness
+    floor = instrument.code_unevenness if floor is None else floor
+    unevenness = np.maximum(uneven_codes.estimate(orbit), floor)[:, None]
+    by_code = values["u_by_code"] * unevenness[:, None, None]
+    result = _from_structure(values | {"u_by_code": by_code})
+    deviation = result["allan_deviation_corrected"]
+    bound = np.where(
+        np.isnan(deviation),
+        values["allan_deviation_upper_bound"] * _converter_margin(by_code),
+        upper_bound(deviation, result["u_allan_deviation_corrected"]),
+    )
+    rounded = (values["code_width"] > 0).any(1)
+    return result | {
+        "u_by_code": by_code,
+        "code_unevenness": np.where(rounded, unevenness, np.nan),
+        "allan_deviation_upper_bound": bound,
+    }
+
+
+def _converter_margin(by_code: np.ndarray) -> np.ndarray:
+    """Return the factor by which uneven codes raise the bound of an unresolved block."""
+    return np.exp(ONE_SIDED_95 * shared_error.size(by_code))
+
+
+def _flag_heavy_tails(sums: Values, _: Pooled) -> Values:
+    heavy = uneven_codes.heavy_tails(*sums["tail_counts"])
+    return {"file_flag": heavy[:, None] * int(FileFlag.HEAVY_TAILS)}
+
+
 def _from_structure(values: Values) -> Values:
     """Return the Allan deviation, the root of D(1) / 2, with its uncertainty, and B1(M)."""
     structure, covariance = values["structure_function"], values["structure_function_covariance"]
     deviation = np.sqrt(structure[:, :, 0] / 2)
+    scatter = np.sqrt(covariance[:, :, 0, 0]) / (4 * deviation)
+    converter = deviation * shared_error.size(values["u_by_code"])
     return {
         "allan_deviation_corrected": deviation,
-        "u_allan_deviation_corrected": np.sqrt(covariance[:, :, 0, 0]) / (4 * deviation),
+        "u_allan_deviation_corrected": np.hypot(scatter, converter),
+        "u_allan_deviation_converter": converter,
         "b1_corrected": b1_from_structure(structure.swapaxes(2, 3)).swapaxes(2, 3),
     }
 
 
 @together
 def _pool(pooled: Pooled) -> Values:
-    """Pool the resolved blocks, if they hold half of the scans. Their errors are independent."""
+    """Pool the resolved blocks, if they can stand for all.
+
+    The errors from their scatter are independent. Those from the converter add up code by code.
+    """
     blocks = pooled.blocks
     resolved = blocks["structure_function"][:, :, 0] > 0
     usable = np.where(resolved, pooled.scans * blocks["resolved_share"], 0)
-    part = np.where(pooled["resolved_share"] >= 0.5, usable / usable.sum(-1, keepdims=True), np.nan)
+    by_code = shared_error.of_steps(blocks, _floor(pooled))
+    stand_for_all = _resolved_stand_for_all(pooled, usable, by_code)
+    part = np.where(stand_for_all, usable / usable.sum(-1, keepdims=True), np.nan)
+    # A block's relative error counts by its part of the pooled variance.
+    of_variance = np.where(
+        stand_for_all, part * blocks["structure_function"][:, :, 0], pooled.scans
+    )
     squared = part[:, :, None, None] ** 2
     covariance = weighted_mean(blocks["structure_function_covariance"], squared)
     values = {
         "structure_function": weighted_mean(blocks["structure_function"], part[:, :, None]),
         "structure_function_covariance": covariance * squared.sum(-1, keepdims=True),
+        "u_by_code": weighted_mean(by_code, np.nan_to_num(of_variance)[:, :, None]),
     }
     values |= _from_structure(values)
     return values | {"b1_corrected": values["b1_corrected"][:, :, blocks["m"] - 2]}
+
+
+def _resolved_stand_for_all(pooled: Pooled, usable: np.ndarray, by_code: np.ndarray) -> Bools:
+    """Say whether the blocks with ``usable`` scans give the noise of the whole time.
+
+    A block can be unresolved because it is quiet, and its bound then shows that. It can also be
+    unresolved by where its level lies, and is then as unknown as the others are varied.
+    """
+    blocks, total = pooled.blocks, pooled.scans.sum(-1, keepdims=True)
+    deviation = np.sqrt(blocks["structure_function"][:, :, 0] / 2)
+    value = root_mean_square(deviation, usable)
+    bound = blocks["allan_deviation_upper_bound"] / _converter_margin(by_code)
+    left_out = np.where((usable > 0) | np.isnan(bound), 0, pooled.scans) / total
+    lack = np.nan_to_num(1 - np.minimum(_TYPICAL_OF_BOUND * bound / value, 1) ** 2)
+    bias = 1 - np.sqrt(1 - (left_out * lack).sum(-1, keepdims=True))
+    share = left_out.sum(-1, keepdims=True)
+    enough = (pooled["resolved_share"] >= _LEAST_RESOLVED) & (share <= 1 - _LEAST_RESOLVED)
+    return enough & (bias <= _LARGEST_BIAS)
+
+
+def _floor(pooled: Pooled) -> float:
+    """Return the unevenness for time steps of version 1, which have none of their own."""
+    return instrument_class(str(pooled.attrs.get("instrument", ""))).code_unevenness
+
+
+def _pool_unevenness(pooled: Pooled, name: str) -> np.ndarray:
+    rounded = (pooled.blocks["code_width"] > 0).any(1)
+    own = np.where(rounded & np.isnan(pooled.blocks[name]), _floor(pooled), pooled.blocks[name])
+    return weighted_mean(own, pooled.scans_for(name))
 
 
 def _relative_uncertainty(pooled: Pooled) -> np.ndarray:
@@ -129,6 +216,32 @@ CORRECTED = Statistic(
         "u_allan_deviation_corrected": per_block(
             "standard uncertainty of the corrected Allan deviation", "count", pool=_pool
         ),
+        "u_allan_deviation_converter": per_block(
+            "the part of that uncertainty that comes from uneven codes",
+            "count",
+            pool=_pool,
+            since=2,
+        ),
+        "code_unevenness": per_channel(
+            "rms departure of the codes' widths that is allowed for, as a fraction of a code",
+            pool=_pool_unevenness,
+            since=2,
+        ),
+        "code": Variable(
+            ("code",),
+            f"code of the converter, modulo {shared_error.CLASSES}",
+            dtype="i4",
+            labels=np.arange(shared_error.CLASSES),
+            since=2,
+        ),
+        "u_by_code": per_block(
+            "relative uncertainty of the noise from the width of each code",
+            "1",
+            "code",
+            dtype="f4",
+            pool=_pool,
+            since=2,
+        ),
         "allan_deviation_upper_bound": per_block(
             "95 % upper bound of the corrected Allan deviation", "count", pool=_pool_bound
         ),
@@ -152,7 +265,10 @@ CORRECTED = Statistic(
         ),
     },
     measure=_measure,
-    derive=lambda orbit: _from_structure(orbit.values),
+    notes=("code_evidence",),
+    derive=_derive,
+    sums=lambda orbit: {"tail_counts": uneven_codes.tail_counts(orbit)},
+    finish=_flag_heavy_tails,
 )
 KNOT_SPACING = Statistic(  # It follows from the settings, so `analyse` knows it without counts.
     {

@@ -17,6 +17,7 @@ from calnoise.kernels.level_fit import Model
 from calnoise.kernels.sums import code_width
 from calnoise.kernels.types import Floats
 from calnoise.noise.statistics.block_fit import Block, Fit, Likelihood, fit_block, make_block
+from calnoise.noise.statistics.model_test import contradicts_model
 
 ONE_SIDED_95 = 1.645
 
@@ -47,6 +48,10 @@ class Correction:
     """The level jumped, or swung faster than the usual knots can follow."""
     sigma: float = np.inf
     """Of the noise and the scan offsets together; infinite if it is too large to matter."""
+    misfit: bool = False
+    """The counts contradict the model, and so the block is not ``resolved``."""
+    fit: Fit | None = None
+    """The fit behind all this, in units of the converter's step, if it followed the level."""
 
 
 def upper_bound(deviation: Floats | float, uncertainty: Floats | float) -> Floats:
@@ -66,7 +71,7 @@ def correct_block(
     if width <= 1:
         return _correct(make_block(counts, place, knots, by_scan, start), rounded=width == 1)
     # Only every few codes are in use, as when counts were shifted left.
-    origin = counts[0, 0]
+    origin = counts[0, 0] % width
     result = _correct(make_block((counts - origin) / width, place, knots), rounded=True)
     result.level = result.level * width + origin
     result.pattern *= width
@@ -82,12 +87,12 @@ def _correct(block: Block, rounded: bool) -> Correction:
     fit, settled, unsteady = fit_block(block, rounded)
     result = _estimate(fit, rounded)
     result.level = result.level[:: (fit.block.knots - 1) // (block.knots - 1)]  # The usual knots.
-    result.unsteady = unsteady
+    result.unsteady, result.fit = unsteady, fit if settled else None
     if fit.likelihood:
         result.sigma = fit.model.sigma
-    if not settled:
+    if not settled or result.misfit:
         result.resolved = False
-        # Whatever the level does, rounding hides a variance of at most 1/4.
+        # Whatever level and noise do, rounding hides a variance of at most 1/4.
         result.upper_bound = math.sqrt(_largest_measured(fit.block)[0] / 2 + 0.25)
     elif not result.resolved:
         result.upper_bound = _profile_bound(fit) if rounded else np.nan
@@ -129,9 +134,12 @@ def _estimate(fit: Fit, rounded: bool) -> Correction:
     uncertainty = covariance[0, 0] ** 0.5 / (4 * deviation)
     if hidden_error or (rounded and deviation < 0.5):  # Under half a count, it leans on the fit.
         resolved = resolved and uncertainty < _MAX_UNCERTAINTY * deviation
+    misfit = bool(rounded and resolved and contradicts_model(fit, found.structure))
     level, pattern = scatter.centred(model, block.place)
     bound = float(upper_bound(deviation, uncertainty))
-    return Correction(level, pattern, structure, covariance, bool(resolved), bound, int(rounded))
+    return Correction(
+        level, pattern, structure, covariance, bool(resolved), bound, int(rounded), misfit=misfit
+    )
 
 
 def _overfit(information: Floats, block: Block) -> float:
