@@ -1,6 +1,10 @@
 """Orbits from imperfect hardware, drawn with plain numpy."""
 
 import numpy as np
+import xarray as xr
+
+import calnoise
+from support.made import bursts
 
 SCANS, SAMPLES, CODES = 12_000, 10, 1024
 
@@ -46,3 +50,36 @@ def noise(rng, size, departure=None, scans=SCANS):
 
 def allan_deviations(analogue, blocks):
     return np.sqrt((np.diff(analogue) ** 2).reshape(blocks, -1).mean(1) / 2)
+
+
+def draw_orbit(rng, size, widths=0.0, departure=None, shot=0.0, vary=0.0):
+    """Return the counts of both views, the warm target's temperature, and the blocks' true noise.
+
+    The space level is steady, and the warm level swings by 8 counts with the warm target. ``shot``
+    is the part by which the noise follows that swing, from peak to peak. ``vary`` is the amplitude
+    with which it varies in some other phase.
+    """
+    cycle, other = np.sin(2 * np.pi * (np.arange(SCANS)[:, None] / SCANS + rng.random((2, 1, 1))))
+    converter = code_widths(rng, widths)
+    levels = rng.uniform(800, 900), rng.uniform(400, 500) - 8 * cycle
+    analogue = [noise(rng, size * (1 + shot / 2 * cycle + vary * other), departure) for _ in levels]
+    counts = [convert(level + own, converter) for level, own in zip(levels, analogue, strict=True)]
+    return *counts, 288 + cycle[:, 0], [allan_deviations(own, SCANS // 1000) for own in analogue]
+
+
+def orbits(count, size, floor=0.04, seed=0, **faults):
+    """Return a product in which each channel is an orbit on a converter of its own.
+
+    It has the further variable ``truth``. ``floor`` is the unevenness that is always allowed for.
+    """
+    rng = np.random.default_rng([seed, round(100 * size), *repr(faults).encode()])
+    config = {"block_scans": 1000, "calibration": {"code_unevenness": floor}}
+    products = []
+    for first in range(0, count, 10):
+        names = [str(number) for number in range(first, min(first + 10, count))]
+        drawn = [draw_orbit(rng, size, **faults) for _ in names]
+        space, warm, kelvin, truth = map(np.array, zip(*drawn, strict=True))
+        dataset = bursts(space, warm, instrument="Bench", channels=names, warm_temperature=kelvin)
+        product = calnoise.characterise(dataset, config).drop_dims("other_channel")
+        products.append(product.assign(truth=(("channel", "view", "time"), truth)))
+    return xr.concat(products, "channel", data_vars="minimal", coords="minimal", compat="override")

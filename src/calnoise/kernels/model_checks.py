@@ -17,6 +17,8 @@ TAIL = 3.5
 
 _BINS = 48  # Of half a deviation each; the end bins take all that lies further out.
 _DAMPING = 1e-3  # Holds the parameters that the counts do not fix, as in `level_fit`.
+# Sigmas. A threshold further from the mean is left out: one stray count would seem to move it far.
+_REACH = 2.75
 _SHRINKING = 1 / 32
 _SEGMENT_RISE = 0.5  # Sigmas. Taking such a rise as steady adds 1 % to sigma, which is free.
 _SEGMENT_LENGTH = 0.335  # Knot spacings, as in `level_fit`.
@@ -163,7 +165,7 @@ def threshold_sums(
 
     Threshold j lies between the codes ``lowest + j`` and the next. They must reach `TAIL` sigmas
     and a code beyond every mean. With P the chance of a code and g its gradient, a count adds g / P
-    to the score, and n counts add n g g' / P to the information. Each tail is taken as one code.
+    to the score, and n counts add n g g' / P to the information.
     """
     (scans, samples), knots, sigma = counts.shape, len(model.level), model.sigma
     size = thresholds + knots + samples + 1
@@ -182,12 +184,21 @@ def threshold_sums(
         w /= stop - start
         for s in range(samples):
             mean = model.level[k] + w * rise + model.pattern[s] - lowest
-            first = math.floor(mean - TAIL * sigma - 0.5)
-            last = math.ceil(mean + TAIL * sigma + 0.5)
-            for code in range(first, last + 1):
+            low_tail = math.floor(mean - TAIL * sigma - 0.5)
+            high_tail = math.ceil(mean + TAIL * sigma + 0.5)
+            for code in range(low_tail, high_tail + 1):
                 seen[code] = 0.0
             for i in range(start, stop):
-                seen[np.uint64(min(max(counts[i, s] - lowest, first), last))] += 1
+                seen[np.uint64(min(max(counts[i, s] - lowest, low_tail), high_tail))] += 1
+            in_tail += seen[low_tail] + seen[high_tail]
+            for distance in (mean - low_tail - 0.5, high_tail - 0.5 - mean):
+                expected_in_tail += (stop - start) * math.erfc(distance / sigma / math.sqrt(2)) / 2
+            first = math.floor(mean - _REACH * sigma + 0.5)
+            last = math.floor(mean + _REACH * sigma + 0.5)
+            for code in range(low_tail, first):
+                seen[first] += seen[code]
+            for code in range(last + 1, high_tail + 1):
+                seen[last] += seen[code]
             z_below = density_below = below = 0.0
             for code in range(first, last + 1):
                 z, density, cumulative = (code + 0.5 - mean) / sigma, 0.0, 1.0
@@ -195,21 +206,17 @@ def threshold_sums(
                     density = math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
                     cumulative = math.erfc(-z / math.sqrt(2)) / 2
                 chance, by_mean = cumulative - below, density_below - density
-                if code == first or code == last:
-                    in_tail += seen[code]
-                    expected_in_tail += chance * (stop - start)
-                if chance > 1e-9:  # A rarer code says nothing, and its chance is imprecise.
-                    at[0], gradient[0] = code - 1, -density_below / sigma
-                    at[1], gradient[1] = code, density / sigma
-                    at[2], gradient[2] = thresholds + k, (1 - w) * by_mean
-                    at[3], gradient[3] = thresholds + k + 1, w * by_mean
-                    at[4], gradient[4] = thresholds + knots + s, by_mean
-                    at[5], gradient[5] = size - 1, z * density - z_below * density_below
-                    observed, weight = seen[code] / chance, (stop - start) / chance
-                    for a in range(6):
-                        score[at[a]] += observed * gradient[a]
-                        for b in range(a + 1):
-                            information[at[a], at[b]] += weight * gradient[a] * gradient[b]
+                at[0], gradient[0] = code - 1, -density_below / sigma
+                at[1], gradient[1] = code, density / sigma
+                at[2], gradient[2] = thresholds + k, (1 - w) * by_mean
+                at[3], gradient[3] = thresholds + k + 1, w * by_mean
+                at[4], gradient[4] = thresholds + knots + s, by_mean
+                at[5], gradient[5] = size - 1, z * density - z_below * density_below
+                observed, weight = seen[code] / chance, (stop - start) / chance
+                for a in range(6):
+                    score[at[a]] += observed * gradient[a]
+                    for b in range(a + 1):
+                        information[at[a], at[b]] += weight * gradient[a] * gradient[b]
                 z_below, density_below, below = z, density, cumulative
         start = stop
     for a in range(size):

@@ -101,10 +101,10 @@ def _unevenness(blocks: Sequence[Evidence]) -> float:
     strengths, along = strengths[strengths > 1], (score @ directions)[strengths > 1]
     variances = strengths + (_TRIED[:, None] * strengths) ** 2
     log_likelihood = -0.5 * (np.log(variances) + along**2 / variances).sum(1)
-    # The mean of d over its likelihood is a little above the likeliest d where the codes are few,
+    # The rms of d over its likelihood is a little above the likeliest d where the codes are few,
     # which allows for how poorly they tell it.
     weights = np.exp(log_likelihood - log_likelihood.max())
-    return float(weights @ _TRIED / weights.sum())
+    return math.sqrt(weights @ _TRIED**2 / weights.sum())
 
 
 def _add_up(blocks: Sequence[Evidence]) -> tuple[Floats, Floats]:
