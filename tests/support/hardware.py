@@ -2,9 +2,9 @@
 
 import numpy as np
 import xarray as xr
+from support.made import bursts
 
 import calnoise
-from support.made import bursts
 
 SCANS, SAMPLES, CODES = 12_000, 10, 1024
 

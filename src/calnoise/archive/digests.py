@@ -22,7 +22,9 @@ from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.archive import layout
 from calnoise.errors import InputError
 from calnoise.noise.mission.overlaps import Coverage, coverage
+from calnoise.noise.statistics import shared_error
 from calnoise.product.mission import NOT_WHOLE, read_orbit_product, shared_attributes
+from calnoise.product.older import upgrade
 from calnoise.product.pooled import pool_record
 from calnoise.product.record import Record, as_stored, stack_records
 from calnoise.product.variables import COORDINATES
@@ -33,6 +35,7 @@ CORRELATED = (
     "warm_temperature",
     "allan_deviation",
     "allan_deviation_corrected",
+    *shared_error.IN_BRIEF,
 )
 
 
@@ -126,7 +129,9 @@ def make_digest(folder: Path, members: Sequence[Member]) -> dict[str, str]:
             own = {"input_name": [record.attrs["input_name"]], "product_file": [name]}
             row.values |= as_stored(own | {"overlap": [overlap]})
             whole = np.equal(weights, 1)
-            counted = {key: record.values[key][..., whole] for key in CORRELATED}
+            values = upgrade(record).values
+            values["code_unevenness"] = shared_error.unevenness(values, record.attrs)
+            counted = {key: values[key][..., whole] for key in CORRELATED}
         except InputError as error:
             unusable[name] = error.reason
         except (KeyError, ValueError, IndexError, TypeError):

@@ -19,6 +19,7 @@ from calnoise.archive.runner import Runner
 from calnoise.noise.mission.overlaps import share_out
 from calnoise.noise.mission.steps import find_steps
 from calnoise.noise.orbit.correlation import radiance_correlations
+from calnoise.noise.statistics import shared_error
 from calnoise.product.mission import Mission, joint_attributes, mission_of
 from calnoise.product.parts import (
     NO_STEPS,
@@ -131,7 +132,15 @@ def _attributes(heads: list[Head], overview: Overview) -> dict[str, Any]:
 def _write(path: Path, groups: list[Group], attrs: dict[str, Any]) -> None:
     """Write a summary. Only the few series in which steps are sought are ever held whole."""
     folder, headline = path.parent, attrs["headline"]
-    wanted = ("time", "time_bounds", "channel_name", "gain", headline, noise_in_counts(headline))
+    wanted: tuple[str, ...] = (
+        "time",
+        "time_bounds",
+        "channel_name",
+        "gain",
+        headline,
+        noise_in_counts(headline),
+    )
+    wanted += shared_error.IN_BRIEF
     frames: list[Record] = []
     series = []
     for group in groups:
@@ -143,7 +152,9 @@ def _write(path: Path, groups: list[Group], attrs: dict[str, Any]) -> None:
     whole = stack_records([frame, *series]).values
     del series
     whole["time"] = _strictly_rising(whole["time"])
-    found = _steps(whole, headline) | _mission_correlation(folder, groups, frame, whole["gain"])
+    found = _steps({name: whole[name] for name in wanted}, headline) | _mission_correlation(
+        folder, groups, frame, whole["gain"]
+    )
     padded = (
         stack_records([frame, digests.load_digest(folder, group, "rows")]) for group in groups
     )
@@ -160,7 +171,14 @@ def _steps(values: dict[str, np.ndarray], headline: str) -> dict[str, np.ndarray
     """Look for steps in kelvin; in counts where most orbits have no gain."""
     kelvin, counts = values[headline], values[noise_in_counts(headline)]
     in_kelvin = 2 * np.isfinite(kelvin).sum(-1) > np.isfinite(counts).sum(-1)
-    ratio = np.apply_along_axis(find_steps, -1, np.where(in_kelvin[..., None], kelvin, counts))
+    noise = np.where(in_kelvin[..., None], kelvin, counts)
+    ratio = np.reshape(
+        [
+            find_steps(own, partial(shared_error.of_sum, values, series))
+            for series, own in enumerate(noise.reshape(-1, noise.shape[-1]))
+        ],
+        noise.shape,
+    )
     return {"step_change": np.sign(np.nan_to_num(ratio - 1)), "step_ratio": ratio}
 
 

@@ -35,8 +35,10 @@ class Variable:
     """Whether it goes into the product, or only to later steps."""
 
     @property
-    def missing(self) -> float:
+    def missing(self) -> float | None:
         """The value where there are no data."""
+        if self.dtype == "O":
+            return None
         return np.nan if self.dtype.startswith("f") else int(self.empty)
 
     def attributes(self) -> dict[str, Any]:
@@ -70,9 +72,12 @@ def per_file(long_name: str, units: str = "1", *axes: str, **more: Any) -> Varia
     return Variable(("channel", "view", *axes), long_name, units, **more)
 
 
-def interim(long_name: str, *axes: str) -> Variable:
-    """Declare a value for each block that later steps use, and that the product leaves out."""
-    return Variable(("channel", "view", *axes, "time"), long_name, stored=False)
+def interim(long_name: str, *axes: str, dtype: str = "f8") -> Variable:
+    """Declare a value for each block that later steps use, and that the product leaves out.
+
+    With the ``dtype`` "O" it may be any object, and is None where there is none.
+    """
+    return Variable(("channel", "view", *axes, "time"), long_name, dtype=dtype, stored=False)
 
 
 class Pooled(dict[str, np.ndarray]):

@@ -22,8 +22,6 @@ class GoodBursts:
 
     counts: Floats
     """(scan, sample): y[i, s]."""
-    warm: bool
-    """Whether this is the view of the warm target."""
     edges: Ints
     """Block ``b`` holds the scans from ``edges[b]`` up to ``edges[b + 1]``."""
     follows: Bools
@@ -41,6 +39,8 @@ class GoodBursts:
     """(block, sample): the sum over scans of y[i, s]."""
     lag_means: Floats
     """(lag, scan): the mean over s of (y[i, s + lag] - y[i, s])²."""
+    warm: bool = True
+    """Whether this is the view of the warm target."""
 
     @property
     def scans(self) -> Floats:
@@ -64,7 +64,7 @@ class Measured(NamedTuple):
     """What the counts of a piece, or of a whole orbit, come down to."""
 
     blocks: Values
-    """Product variables, and the statistics' notes."""
+    """Product variables."""
     scans: ByScan
     cross: Floats
     """(2, channel, view, other channel): over shared scans, the sums of x·y and of x², where x
@@ -94,9 +94,6 @@ class Statistic:
     variables: Mapping[str, Variable]
     measure: Callable[[GoodBursts], Values] | None = None
     """From the counts of one channel and view to arrays on (further axes, block)."""
-    notes: tuple[str, ...] = ()
-    """Further results of ``measure``, which stay out of the product: any object for each block, or
-    None. Later steps find them in ``orbit.measured.blocks``."""
     derive: Callable[[Orbit], Values] | None = None
     """From an orbit's block values so far, its thermometers and its instrument, to further ones."""
     sums: Callable[[Orbit], Values] | None = None
@@ -109,7 +106,7 @@ class Statistic:
         for name, result in results.items():
             if name in FLAGS:
                 values[name][at] |= result
-            elif name not in self.variables and name not in self.notes:
+            elif name not in self.variables:
                 raise KeyError(f"'{name}' is not declared by its statistic: {list(self.variables)}")
             elif at:
                 values[name][at] = result

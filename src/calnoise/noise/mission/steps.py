@@ -1,5 +1,7 @@
 """Find where noise changes from one level to another and stays there."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from calnoise._medians import MAD_TO_SIGMA, window_median
@@ -20,13 +22,13 @@ _MEDIAN_ERROR = 1.2533  # The standard error of a median over that of a mean.
 _SHARPER = 0.75
 
 
-def find_steps(noise: Floats, by_code: Floats | None = None) -> Floats:
+def find_steps(noise: Floats, shared: Callable[[Floats], float] | None = None) -> Floats:
     """Return the new level over the old at the first orbit after each step, and NaN elsewhere.
 
     The medians of the logarithm before and after each orbit are compared, so single wild orbits do
     not count. A step must also fit better than a straight line, so drift does not count.
-    ``by_code`` is each orbit's ``u_by_code``, (code, orbit). With it, a change does not count
-    if the level has moved to other codes and their widths could explain it.
+    Nor does a change that a move to other codes of the converter could explain: ``shared(w)`` is
+    the standard deviation that their widths give to the sum of w times the orbits' relative errors.
     """
     ratios = np.full(len(noise), np.nan)
     known = np.flatnonzero(np.isfinite(noise) & (noise > 0))
@@ -53,9 +55,10 @@ def find_steps(noise: Floats, by_code: Floats | None = None) -> Floats:
     for low, at, high in zip(edges, edges[1:], edges[2:], strict=False):
         old, new = slice(max(low, at - WINDOW), at), slice(at, min(high, at + WINDOW))
         change, converter = np.median(level[new]) - np.median(level[old]), 0.0
-        if by_code is not None:
-            first, second = (np.nan_to_num(by_code[:, known[side]]).mean(1) for side in (old, new))
-            converter = float(np.linalg.norm(second - first))
+        if shared:
+            weights = np.zeros(len(noise))
+            weights[known[old]], weights[known[new]] = -1 / (at - old.start), 1 / (new.stop - at)
+            converter = shared(weights)
         if abs(change) >= max(SMALLEST, CONVERTER_THRESHOLD * converter):
             ratios[known[at]] = np.exp(change)
     return ratios

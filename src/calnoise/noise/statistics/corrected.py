@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from calnoise.instruments import instrument_class
 from calnoise.kernels.types import Bools
 from calnoise.noise.axes import root_mean_square, weighted_mean
 from calnoise.noise.declaration import Pooled, Values, Variable, interim, per_block, per_channel
@@ -68,8 +67,8 @@ def _measure(bursts: GoodBursts) -> Values:
 def _derive(orbit: Orbit) -> Values:
     """Add the converter's error, whose size only the whole orbit can tell."""
     values, instrument = orbit.values, orbit.instrument
-    floor = instrument.settings.code_unevenness
-    floor = instrument.code_unevenness if floor is None else floor
+    floor = getattr(instrument.settings, "code_unevenness", None)
+    floor = getattr(instrument, "code_unevenness", 0.0) if floor is None else floor
     unevenness = np.maximum(uneven_codes.estimate(orbit), floor)[:, None]
     by_code = values["u_by_code"] * unevenness[:, None, None]
     result = _from_structure(values | {"u_by_code": by_code})
@@ -120,7 +119,7 @@ def _pool(pooled: Pooled) -> Values:
     blocks = pooled.blocks
     resolved = blocks["structure_function"][:, :, 0] > 0
     usable = np.where(resolved, pooled.scans * blocks["resolved_share"], 0)
-    by_code = shared_error.of_steps(blocks, _floor(pooled))
+    by_code = shared_error.of_steps(blocks, pooled.attrs)
     stand_for_all = _resolved_stand_for_all(pooled, usable, by_code)
     part = np.where(stand_for_all, usable / usable.sum(-1, keepdims=True), np.nan)
     # A block's relative error counts by its part of the pooled variance.
@@ -156,14 +155,8 @@ def _resolved_stand_for_all(pooled: Pooled, usable: np.ndarray, by_code: np.ndar
     return enough & (bias <= _LARGEST_BIAS)
 
 
-def _floor(pooled: Pooled) -> float:
-    """Return the unevenness for time steps of version 1, which have none of their own."""
-    return instrument_class(str(pooled.attrs.get("instrument", ""))).code_unevenness
-
-
 def _pool_unevenness(pooled: Pooled, name: str) -> np.ndarray:
-    rounded = (pooled.blocks["code_width"] > 0).any(1)
-    own = np.where(rounded & np.isnan(pooled.blocks[name]), _floor(pooled), pooled.blocks[name])
+    own = shared_error.unevenness(pooled.blocks, pooled.attrs)
     return weighted_mean(own, pooled.scans_for(name))
 
 
@@ -249,6 +242,7 @@ CORRECTED = Statistic(
             "step between the codes in use; 0 if counts are not whole", "count", pool=largest
         ),
         "fitted_sigma": interim("deviation of the analogue samples about level and pattern"),
+        "code_evidence": interim("what a warm block says of the codes' widths", dtype="O"),
         "resolved_share": per_block("share of the scans that lie in resolved blocks", pool=mean),
         "b1_corrected": per_block(
             "M-sample variance over Allan variance, corrected", "1", "m", pool=_pool
@@ -265,7 +259,6 @@ CORRECTED = Statistic(
         ),
     },
     measure=_measure,
-    notes=("code_evidence",),
     derive=_derive,
     sums=lambda orbit: {"tail_counts": uneven_codes.tail_counts(orbit)},
     finish=_flag_heavy_tails,

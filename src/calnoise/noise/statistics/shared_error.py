@@ -6,8 +6,12 @@ e[c] are unknown and independent, with the rms d. The variable ``u_by_code`` is 
 is the relative uncertainty, and the product of two time steps' vectors is their covariance.
 """
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
+from calnoise.instruments import instrument_class
 from calnoise.kernels import model_checks
 from calnoise.kernels.types import Floats
 from calnoise.noise.declaration import Values
@@ -17,7 +21,10 @@ CLASSES = 32
 """Codes that are this far apart are taken as equally wide. That keeps the variable small, and a
 converter's faults do repeat with its lowest bits."""
 
-_SPREAD = ("mean_counts", "standard_deviation")
+_OF_COUNTS = ("mean_counts", "standard_deviation", "code_width")
+IN_BRIEF = ("code_unevenness", *_OF_COUNTS)
+"""The variables from which ``u_by_code`` follows roughly."""
+
 _NARROWEST = 0.2  # Counts. A block on a single code is taken to spread by this much.
 _SLAB = 4096  # Time steps whose vectors are made at once, which bounds the memory for a mission.
 
@@ -33,21 +40,29 @@ def size(by_code: Floats) -> Floats:
     return np.sqrt(np.square(by_code, dtype=np.float64).sum(-2))
 
 
-def of_steps(steps: Values, floor: float) -> Floats:
-    """Return ``u_by_code``. Steps of version 1 lack it, and get it for the unevenness ``floor``."""
-    by_code, width = steps["u_by_code"], steps["code_width"]
-    lacking = np.isnan(by_code[:, :, 0]) & ~np.isnan(width)
+def unevenness(steps: Values, attrs: Mapping[str, Any]) -> Floats:
+    """Return ``code_unevenness``. Steps of version 1 lack it, and get their instrument's floor."""
+    floor = getattr(instrument_class(str(attrs.get("instrument", ""))), "code_unevenness", 0.0)
+    lacking = np.isnan(steps["code_unevenness"]) & (steps["code_width"] > 0).any(1)
+    return np.where(lacking, floor, steps["code_unevenness"])
+
+
+def of_steps(steps: Values, attrs: Mapping[str, Any]) -> Floats:
+    """Return ``u_by_code``. For steps of version 1 it is made from their mean and spread."""
+    by_code = steps["u_by_code"]
+    lacking = np.isnan(by_code[:, :, 0]) & ~np.isnan(steps["code_width"])
     if not lacking.any():
         return by_code
-    shares = _gaussian_shares(*(steps[name] / width for name in _SPREAD))
-    return np.where(lacking[:, :, None], floor * np.nan_to_num(shares), by_code)
+    shares = _gaussian_shares(*(steps[name] for name in _OF_COUNTS))
+    made = np.nan_to_num(unevenness(steps, attrs)[:, None, None] * shares)
+    return np.where(lacking[:, :, None], made, by_code)
 
 
 def of_sum(steps: Values, series: int, weights: Floats) -> float:
     """Return the standard deviation of the sum over time of ``weights`` times the relative errors.
 
-    ``series`` counts through the channels and their two views. A mission's blocks are too many to
-    carry ``u_by_code``, so without it the shares come from each block's mean and spread.
+    ``series`` counts through the channels and their two views. A mission's steps are too many to
+    hold ``u_by_code`` for all, so the variables `IN_BRIEF` may stand in for it.
     """
     at = channel, _ = divmod(series, 2)
     if "u_by_code" in steps:
@@ -56,13 +71,16 @@ def of_sum(steps: Values, series: int, weights: Floats) -> float:
     used = np.flatnonzero(np.nan_to_num(weights))
     for start in range(0, len(used), _SLAB):
         slab = used[start : start + _SLAB]
-        total += _gaussian_shares(*(steps[name][at][slab] for name in _SPREAD)) @ weights[slab]
+        shares = _gaussian_shares(*(steps[name][at][slab] for name in _OF_COUNTS))
+        total += np.nan_to_num(shares) @ weights[slab]
     return float(np.linalg.norm(total))
 
 
-def _gaussian_shares(mean: Floats, spread: Floats) -> Floats:
+@np.errstate(all="ignore")
+def _gaussian_shares(mean: Floats, spread: Floats, code_width: Floats) -> Floats:
     """Return p[c], as (..., code, time), for counts with this mean and standard deviation."""
-    half = CLASSES // 2
-    distance = (np.arange(CLASSES)[:, None] - mean[..., None, :] + half) % CLASSES - half
-    density = np.exp(-0.5 * (distance / np.maximum(spread[..., None, :], _NARROWEST)) ** 2)
+    mean, spread = (mean / code_width)[..., None, :], (spread / code_width)[..., None, :]
+    distance = np.arange(CLASSES)[:, None] - mean
+    distance -= CLASSES * np.rint(distance / CLASSES)
+    density = np.exp(-0.5 * (distance / np.maximum(spread, _NARROWEST)) ** 2)
     return density / density.sum(-2, keepdims=True)

@@ -82,7 +82,7 @@ def estimate(orbit: Orbit) -> Floats:
 
 def _usable(orbit: Orbit) -> list[list[Evidence]]:
     """Return, by channel, the evidence of the warm blocks that one Gaussian can fit."""
-    noted = orbit.measured.blocks["code_evidence"][:, 1]
+    noted = orbit.values["code_evidence"][:, 1]
     sound = orbit.values["quality_flag"][:, 1] & _UNFIT == 0
     return [[one for one in own[use] if one] for own, use in zip(noted, sound, strict=True)]
 
