@@ -43,6 +43,8 @@ class Calibration(_Table):
     """The scene, in K, at which an infrared channel's NEDT is stated."""
     thermometer_tolerance: float = Field(default=1.0, gt=0)
     """A sounder's thermometer further than this from its fellows, in K, is left out."""
+    code_unevenness: float | None = Field(default=None, ge=0, le=1)
+    """The least rms departure of the codes' widths to allow for; by default the instrument's."""
     constants: dict[str, dict[str, Any]] = {}
     """Replacements for built-in constants, by platform."""
 

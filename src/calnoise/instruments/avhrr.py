@@ -37,6 +37,7 @@ class Avhrr(Instrument):
 
     block_scans = 1000
     count_limits = (0.0, 1023.0)
+    code_unevenness = 0.04  # Two orbits of NOAA-17 gave 3.3 to 4.3 % in its thermal channels.
     temperature_limits = (230.0, 350.0)
     headline = "nedt_corrected"
     other_nedts = ("nedt", "scan_nedt")

@@ -32,6 +32,8 @@ class Instrument:
     """So many wild or missing samples of a burst are replaced, and the burst is kept."""
     count_limits: tuple[float, float] = (-np.inf, np.inf)
     """The converter's end stops."""
+    code_unevenness: float = 0.0
+    """The rms departure of its codes' widths that is always allowed for, as a fraction."""
     temperature_limits: tuple[float, float] = (0.0, np.inf)
     """A warm target outside these, in K, is taken to have no temperature."""
     headline: str = "scan_nedt"

@@ -13,6 +13,9 @@ SCAN_M = np.arange(2, 21)
 AVERAGING_SCANS = 2 ** np.arange(11)
 SAMPLE_SCANS = 2 ** np.arange(1, 13)
 _LONG_BURST = 40  # Samples: one such burst gives its own Allan deviation to 14 %.
+CODE_CLASSES = 32
+"""Codes that are this far apart are taken as equally wide. That keeps the ``code`` axis short, and
+a converter's faults do repeat with its lowest bits."""
 MOST_KNOTS = 200  # The cost of a fit of the level grows with the cube of their number.
 
 
@@ -35,6 +38,13 @@ COORDINATES = {
     "other_lag": axis("other_lag", "samples apart, second lag"),
     "sample": axis("sample", "position in the burst"),
     "knot": axis("knot", "knot spacings from the start of the time step"),
+    "code": Variable(
+        ("code",),
+        f"code of the converter, modulo {CODE_CLASSES}",
+        dtype="i4",
+        labels=np.arange(CODE_CLASSES),
+        since=2,
+    ),
     "scan_m": axis("scan_m", "scans in the M-sample variance", labels=SCAN_M),
     "averaging_scans": axis("averaging_scans", "scans averaged", labels=AVERAGING_SCANS),
     "sample_scans": axis("sample_scans", "scans in the sample", labels=SAMPLE_SCANS),

@@ -35,7 +35,9 @@ def measure(
         for channel in np.flatnonzero(good[:, view].any(-1)).tolist():
             at = channel, view
             own = counts[channel, piece.rows]
-            bursts = _good_bursts(own, screened.good[at], screened.facts[at], piece, instrument)
+            bursts = _good_bursts(
+                own, screened.good[at], screened.facts[at], view, piece, instrument
+            )
             for statistic in STATISTICS:
                 if statistic.measure:
                     statistic.store(statistic.measure(bursts), blocks, at)
@@ -64,7 +66,7 @@ def _allocate(channels: int, samples: int, piece: Piece) -> Values:
 
 
 def _good_bursts(
-    counts: np.ndarray, good: Bools, facts: Floats, piece: Piece, instrument: Instrument
+    counts: np.ndarray, good: Bools, facts: Floats, view: int, piece: Piece, instrument: Instrument
 ) -> GoodBursts:
     """Return the good ones of the piece's own scans, out of all that the screening looked at."""
     follows = piece.follows & good
@@ -78,6 +80,7 @@ def _good_bursts(
     pair_sums, sample_sums, lag_means = sums.pair_sums(counts, edges)
     return GoodBursts(
         counts=counts,
+        warm=view == 1,
         edges=edges,
         follows=follows[rows],
         place=piece.place if whole else piece.place[chosen],

@@ -35,7 +35,7 @@ class Variable:
     """Whether it goes into the product, or only to later steps."""
 
     @property
-    def missing(self) -> float | None:
+    def missing(self) -> Any:
         """The value where there are no data."""
         if self.dtype == "O":
             return None

@@ -39,7 +39,7 @@ class GoodBursts:
     """(block, sample): the sum over scans of y[i, s]."""
     lag_means: Floats
     """(lag, scan): the mean over s of (y[i, s + lag] - y[i, s])²."""
-    warm: bool = True
+    warm: bool
     """Whether this is the view of the warm target."""
 
     @property

@@ -67,8 +67,8 @@ def _measure(bursts: GoodBursts) -> Values:
 def _derive(orbit: Orbit) -> Values:
     """Add the converter's error, whose size only the whole orbit can tell."""
     values, instrument = orbit.values, orbit.instrument
-    floor = getattr(instrument.settings, "code_unevenness", None)
-    floor = getattr(instrument, "code_unevenness", 0.0) if floor is None else floor
+    floor = instrument.settings.code_unevenness
+    floor = instrument.code_unevenness if floor is None else floor
     unevenness = np.maximum(uneven_codes.estimate(orbit), floor)[:, None]
     by_code = values["u_by_code"] * unevenness[:, None, None]
     result = _from_structure(values | {"u_by_code": by_code})
@@ -218,13 +218,6 @@ CORRECTED = Statistic(
         "code_unevenness": per_channel(
             "rms departure of the codes' widths that is allowed for, as a fraction of a code",
             pool=_pool_unevenness,
-            since=2,
-        ),
-        "code": Variable(
-            ("code",),
-            f"code of the converter, modulo {shared_error.CLASSES}",
-            dtype="i4",
-            labels=np.arange(shared_error.CLASSES),
             since=2,
         ),
         "u_by_code": per_block(

@@ -14,12 +14,9 @@ import numpy as np
 from calnoise.instruments import instrument_class
 from calnoise.kernels import model_checks
 from calnoise.kernels.types import Floats
+from calnoise.noise.axes import CODE_CLASSES
 from calnoise.noise.declaration import Values
 from calnoise.noise.stages import GoodBursts
-
-CLASSES = 32
-"""Codes that are this far apart are taken as equally wide. That keeps the variable small, and a
-converter's faults do repeat with its lowest bits."""
 
 _OF_COUNTS = ("mean_counts", "standard_deviation", "code_width")
 IN_BRIEF = ("code_unevenness", *_OF_COUNTS)
@@ -31,7 +28,7 @@ _SLAB = 4096  # Time steps whose vectors are made at once, which bounds the memo
 
 def code_shares(bursts: GoodBursts, code_width: Floats) -> Floats:
     """Return p[c] as (code, block): 0 if the counts were not rounded, NaN if they are too few."""
-    counts = model_checks.code_counts(bursts.counts, bursts.edges, code_width, CLASSES)
+    counts = model_checks.code_counts(bursts.counts, bursts.edges, code_width, CODE_CLASSES)
     return counts / (bursts.scans * bursts.counts.shape[1])
 
 
@@ -42,7 +39,7 @@ def size(by_code: Floats) -> Floats:
 
 def unevenness(steps: Values, attrs: Mapping[str, Any]) -> Floats:
     """Return ``code_unevenness``. Steps of version 1 lack it, and get their instrument's floor."""
-    floor = getattr(instrument_class(str(attrs.get("instrument", ""))), "code_unevenness", 0.0)
+    floor = instrument_class(str(attrs.get("instrument", ""))).code_unevenness
     lacking = np.isnan(steps["code_unevenness"]) & (steps["code_width"] > 0).any(1)
     return np.where(lacking, floor, steps["code_unevenness"])
 
@@ -67,7 +64,7 @@ def of_sum(steps: Values, series: int, weights: Floats) -> float:
     at = channel, _ = divmod(series, 2)
     if "u_by_code" in steps:
         return float(np.linalg.norm(np.nan_to_num(steps["u_by_code"][at]) @ weights))
-    weights, total = weights * steps["code_unevenness"][channel], np.zeros(CLASSES)
+    weights, total = weights * steps["code_unevenness"][channel], np.zeros(CODE_CLASSES)
     used = np.flatnonzero(np.nan_to_num(weights))
     for start in range(0, len(used), _SLAB):
         slab = used[start : start + _SLAB]
@@ -80,7 +77,7 @@ def of_sum(steps: Values, series: int, weights: Floats) -> float:
 def _gaussian_shares(mean: Floats, spread: Floats, code_width: Floats) -> Floats:
     """Return p[c], as (..., code, time), for counts with this mean and standard deviation."""
     mean, spread = (mean / code_width)[..., None, :], (spread / code_width)[..., None, :]
-    distance = np.arange(CLASSES)[:, None] - mean
-    distance -= CLASSES * np.rint(distance / CLASSES)
+    distance = np.arange(CODE_CLASSES)[:, None] - mean
+    distance -= CODE_CLASSES * np.rint(distance / CODE_CLASSES)
     density = np.exp(-0.5 * (distance / np.maximum(spread, _NARROWEST)) ** 2)
     return density / density.sum(-2, keepdims=True)
