@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
 from calnoise.noise.flags import CAUSES
 from calnoise.noise.prepare.timeline import Timeline
@@ -48,3 +49,18 @@ def with_screening_faults(faults: str, screened_count: np.ndarray, scan_count: n
         if words and count > routine and words not in faults:
             lines.append(f"{count} of {scans} scans {words} and are screened out as {cause}")
     return "\n".join(lines)
+
+
+def late_faults(product: xr.Dataset) -> dict[str, str]:
+    """Return the whole ``faults`` of a product that was lazy when its attributes were made.
+
+    Nothing is returned for any other dataset, such as a summary or a selection.
+    """
+    screened, good = product.get("screened_count"), product.get("scan_count")
+    if screened is None or good is None or product.attrs.get("product_kind") != "orbit":
+        return {}
+    whole = screened.dims == ("channel", "view", "cause", "time") and good.ndim == 3
+    if not whole or product.sizes["cause"] != len(CAUSES) or not screened.size:
+        return {}
+    faults = str(product.attrs.get("faults", ""))
+    return {"faults": with_screening_faults(faults, screened.values, good.values)}

@@ -11,6 +11,7 @@ import xarray as xr
 from calnoise._version import PRODUCT_VERSION
 from calnoise.errors import InputError, SettingsError
 from calnoise.inputs.netcdf import decode, opened, read_stored
+from calnoise.product.faults import late_faults
 from calnoise.product.record import (
     LABELLED,
     Record,
@@ -44,12 +45,13 @@ def write_product(product: xr.Dataset, path: str | PathLike[str]) -> None:
         raise SettingsError(
             "write_product takes the dataset that characterise returns, then a path"
         )
+    product = product.compute() if product.chunks else product
     variables = {
         str(name): (tuple(map(str, variable.dims)), variable.values, variable.attrs)
-        for name, variable in (product.compute() if product.chunks else product).variables.items()
+        for name, variable in product.variables.items()
         if name not in LABELLED
     }
-    store(variables, product.attrs, Path(path))
+    store(variables, product.attrs | late_faults(product), Path(path))
 
 
 def write_record(record: Record, path: str | PathLike[str]) -> None:

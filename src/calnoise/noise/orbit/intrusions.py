@@ -5,12 +5,12 @@ toward the warm side, above a running median that follows the orbit's own swing.
 one that the file ends in, takes that median with it, and is held against the whole orbit instead.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from calnoise._medians import MAD_TO_SIGMA, nan_median
+from calnoise.instruments import Instrument
 from calnoise.kernels.level_track import bin_means, running_median
 from calnoise.kernels.types import Bools, Floats
 from calnoise.noise.prepare.stretches import holding, window_sums
@@ -30,7 +30,8 @@ _BASE, _LOWEST = 0.3, 0.05  # Quantiles that an intrusion into two thirds of the
 _OF_LOWER_SWING = 6.0  # From the base, a sine rises 4 times as far as it falls to that lowest.
 _ORBIT_SECONDS = 6100.0  # Of the polar orbiters, to within 2 %.
 _UNEXPLAINED = 0.15  # The share of a rise that must remain once the orbit's sine is taken out.
-_FLANKS = 0.15  # Of its height.
+_CONFIRMED = 1 / 3  # The orbit's swing may hide the rest of it in the other track.
+_FLANKS = 0.1  # The share of its height down to which an intrusion is followed.
 
 
 class _Rise(NamedTuple):
@@ -45,7 +46,7 @@ class _Rise(NamedTuple):
 def find_intrusions(
     means: Floats,
     temperature: Floats,
-    radiance_of: Callable[[Floats], Floats],
+    instrument: Instrument,
     width: Floats,
     timeline: Timeline,
 ) -> Bools:
@@ -57,7 +58,7 @@ def find_intrusions(
     channels, _, scans = means.shape
     bins = timeline.position // max(round(_BIN_SECONDS / timeline.period), 4)
     edges = np.append(np.flatnonzero(np.diff(bins, prepend=-1)), scans)
-    if len(edges) <= _FEWEST_BINS:
+    if len(edges) <= _FEWEST_BINS or not instrument.steady_between_scans:
         return np.zeros(means.shape, bool)
     level, error = bin_means(np.ascontiguousarray(means).reshape(-1, scans), edges)
     level, error = level.reshape(channels, 2, -1), error.reshape(channels, 2, -1)
@@ -67,7 +68,7 @@ def find_intrusions(
     usual = nan_median(contrast)[:, None]
     sign = np.where(usual < 0, -1.0, 1.0)
     # What the thermometers see of the warm target's changes is no intrusion.
-    radiance = radiance_of(kelvin)
+    radiance = instrument.warm_radiance(kelvin)
     scale = nan_median(radiance)[:, None] / radiance
     warm = np.where(np.isnan(scale).all(-1, keepdims=True), contrast, contrast * scale)
     tracks = np.stack([level[:, 0], warm], 1) * sign[:, None]
@@ -102,11 +103,12 @@ def _long(tracks: Floats, floor: Floats, usual: Floats, scaled: Bools, seconds: 
     least = np.fmax(floor[:, 0], _LONG_MOON * usual)
     raised = space - nan_median(space)[:, None]
     both = np.minimum(raised, nan_median(contrast)[:, None] - contrast)
-    moon = _stands_out(rise, least, both > rise.height / 3, seconds)
-    moon |= _stands_out(fall, 2 * least, both > fall.height / 3, seconds)
+    moon = _stands_out(rise, least, both, seconds)
+    moon |= _stands_out(fall, 2 * least, both, seconds)
     gain = _rise(np.where(scaled & ~moon, contrast, np.nan))
     least = np.fmax(floor[:, 1], _LONG_SUNLIGHT * usual)
-    return np.stack([moon, _stands_out(gain, least, -raised < gain.height / 2, seconds)], 1)
+    warmer = gain.height + np.minimum(raised, 0)  # A dip in the space view is not sunlight.
+    return np.stack([moon, _stands_out(gain, least, warmer, seconds)], 1)
 
 
 def _rise(tracks: Floats) -> _Rise:
@@ -116,16 +118,20 @@ def _rise(tracks: Floats) -> _Rise:
     return _Rise(tracks - base, base - lowest)
 
 
-def _stands_out(rise: _Rise, least: Floats, confirmed: Bools, seconds: Floats) -> Bools:
-    """Return the (channel, bin) at which a ``confirmed`` rise is more than the orbit's swing."""
-    found = confirmed & (rise.height > np.fmax(least, _OF_LOWER_SWING * rise.lower_swing))
+def _stands_out(rise: _Rise, least: Floats, confirmed: Floats, seconds: Floats) -> Bools:
+    """Return the (channel, bin) at which a rise is more than the orbit's own swing.
+
+    ``confirmed`` is how much of it the other track bears out.
+    """
+    found = rise.height > np.fmax(least, _OF_LOWER_SWING * rise.lower_swing)
+    found &= confirmed > _CONFIRMED * rise.height
     for channel in np.flatnonzero(found.any(-1)):
         height, known = rise.height[channel], ~np.isnan(rise.height[channel])
         phase, top = 2 * np.pi * seconds[known] / _ORBIT_SECONDS, height[found[channel]].max()
         sine = np.stack([np.ones(len(phase)), np.cos(phase), np.sin(phase)], 1)
         rest = height[known] - sine @ np.linalg.lstsq(sine, height[known], rcond=None)[0]
         # Once it is known to be there, the intrusion reaches down to its flanks.
-        flanks = height > np.fmax(_FLANKS * top, rise.lower_swing[channel])
+        flanks = confirmed[channel] > np.fmax(_FLANKS * top, rise.lower_swing[channel])
         found[channel] = holding(flanks | found[channel], found[channel])
         found[channel] &= np.ptp(rest) > _UNEXPLAINED * top
     return found
