@@ -1,5 +1,6 @@
 """What a run hands to its workers."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -93,17 +94,26 @@ class Context:
             container=None if member.entry else container,
         )
 
+    def members(self, container: Job, note: Note) -> Iterator[tuple[Listed, Job]]:
+        """Yield each member that a note lists, with its job."""
+        for member in map(Listed._make, note.members):
+            yield member, self.member_job(container, member)
+
+    def is_unsafe(self, job: Job, note: Note) -> bool:
+        """Return whether a job, or a member that is done within it, may end its process."""
+        within = (self.notes.get(j.input_id) for _, j in self.members(job, note) if j.container)
+        return any(own is not None and own.outcome == "unsafe" for own in (note, *within))
+
     def is_settled(self, job: Job, note: Note) -> bool:
         """Return whether nothing is left to do for a job."""
         if job.foreign:
             return note.answers(job.key)
         if job.wanted or self.config.overwrite or not self.notes.holds(job.input_id, note, job.key):
             return False
-        for member in map(Listed._make, note.members):
+        for member, inner in self.members(job, note):
             if member.problem:
                 return False
-            if not member.entry:
-                inner = self.member_job(job, member)
+            if inner.container:
                 own = self.notes.get(inner.input_id)
                 if not (own and self.is_settled(inner, own)):
                     return False

@@ -16,6 +16,7 @@ from calnoise.archive.lists import FileStatus, combine
 from calnoise.archive.notes import Note
 from calnoise.archive.runner import Runner
 from calnoise.archive.tasks import run_job
+from calnoise.errors import InputError, OutputError
 from calnoise.inputs.finding import Input
 
 Progress = Callable[[str, int, int], None]
@@ -23,6 +24,7 @@ Outcome = tuple[Job, Note]
 
 _LONGEST_RUN = 7 * 86400  # seconds, after which the scratch folder of another host counts as left
 _WITHOUT_CLUSTER = 2  # files
+_BULKY = 1 << 28  # bytes; a container of this size may hold many orbits
 _KILLER = "the worker process died each time it was given this; is it damaged, or memory short?"
 
 _log = logging.getLogger("calnoise")
@@ -85,19 +87,29 @@ class Work:
         for job, note in self._settle(stage, jobs):
             if note.outcome != "container":
                 yield job, note
-            for member in map(Listed._make, note.members if note.outcome == "container" else ()):
-                inner = self._context.member_job(job, member)
+                continue
+            for member, inner in self._context.members(job, note):
                 if member.problem:
                     yield inner, Note(inner.path, reason=member.problem)
                 elif member.entry:
-                    listed.append(inner)
+                    self._names[inner.name.casefold()] += 1
                 else:
                     lost = Note(inner.path, reason="its note is gone; run the command again")
                     yield inner, self._context.notes.get(inner.input_id) or lost
+            if any(Listed(*member).entry for member in note.members):
+                listed.append(job)
         if listed:
-            self._names.update(job.name.casefold() for job in listed)
-            jobs = (replace(job, clashes=self._names[job.name.casefold()] > 1) for job in listed)
-            yield from self._with_members("Members of containers", jobs)
+            yield from self._with_members("Members of containers", self._listed_members(listed))
+
+    def _listed_members(self, containers: list[Job]) -> Iterator[Job]:
+        """Read each list again, so that those of a whole mission are never in memory together."""
+        for job in containers:
+            note = self._context.notes.get(job.input_id)
+            if note is None:
+                raise OutputError(self._context.notes.folder, "has lost a note during the run")
+            for member, inner in self._context.members(job, note):
+                if member.entry and not member.problem:
+                    yield replace(inner, clashes=self._names[inner.name.casefold()] > 1)
 
     def _join(self, granules: list[Outcome]) -> Iterator[FileStatus]:
         from calnoise.archive import orbits
@@ -166,12 +178,12 @@ class Work:
                 yield job, note
             else:
                 pending.append(job)
-                unsafe |= note is not None and note.outcome == "unsafe"
+                unsafe |= note is not None and context.is_unsafe(job, note)
         if not pending:
             return
 
         binary = list(islice(filter(_is_binary, pending), _WITHOUT_CLUSTER + 1))
-        small = len(binary) <= _WITHOUT_CLUSTER and not unsafe
+        small = len(binary) <= _WITHOUT_CLUSTER and not unsafe and not any(map(_is_bulky, binary))
         if small and self._runner.runs_here(small):
             # If one of them ends this process, the next run gives it to a worker.
             for job in binary:
@@ -230,6 +242,20 @@ class Work:
     def _report(path: str, status: str, reason: str) -> FileStatus:
         _log.warning("%s: %s", status, layout.printable(f"{path}: {reason}"))
         return FileStatus(path, status, reason)
+
+
+def _is_bulky(job: Job) -> bool:
+    """One large container is as much work as many files."""
+    from calnoise.inputs.containers import is_container
+    from calnoise.inputs.source import Source
+
+    if job.location:
+        stored = job.location.remote or job.location.entry
+        return stored is not None and (stored.size or 0) > _BULKY
+    try:
+        return Path(job.path).stat().st_size > _BULKY and is_container(Source(job.path))
+    except (OSError, InputError):
+        return False
 
 
 def _is_binary(job: Job) -> bool:

@@ -238,7 +238,7 @@ def _explain(error: BaseException, protocol: str) -> tuple[str, bool]:
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
     while error is not None:
         yield error
-        error = error.__cause__
+        error = error.__cause__ or error.__context__  # s3fs fails in its handling of a timeout.
 
 
 def _status(error: BaseException) -> int | None:
