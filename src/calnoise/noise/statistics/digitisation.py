@@ -16,6 +16,7 @@ from calnoise.kernels import level_fit, rounding, scatter
 from calnoise.kernels.level_fit import Model
 from calnoise.kernels.sums import code_width
 from calnoise.kernels.types import Floats
+from calnoise.noise.axes import fewest_scans
 from calnoise.noise.statistics.block_fit import Block, Fit, Likelihood, fit_block, make_block
 from calnoise.noise.statistics.model_test import contradicts_model
 
@@ -25,6 +26,7 @@ _MIN_WITNESSES = 3  # Counts that must bear out sigma; one or two could be bit e
 # Relative uncertainties, beyond which the errors are too lopsided for an uncertainty to describe:
 _MAX_SIGMA_UNCERTAINTY = 0.15  # That of sigma.
 _MAX_UNWITNESSED = 0.08  # That of sigma, where no third code bears it out.
+_ENOUGH_TO_SCATTER = 20  # Scans, whose scatter gives an uncertainty to 16 %.
 _MAX_UNCERTAINTY = 0.25  # That of an Allan deviation that leans on the fit.
 # The fall of the log-likelihood at the bound. If 3 counts of a third code are expected, the chance
 # of seeing none is exp(-3), or 5 %.
@@ -127,6 +129,8 @@ def _estimate(fit: Fit, rounded: bool) -> Correction:
     else:
         through_model = scatter.pattern_shifts(block.counts, block.edges, model) @ found.by_model.T
     covariance = scatter.covariance(lag_sums, through_model, block.edges, found.slope, rounded)
+    if scans < _ENOUGH_TO_SCATTER and fewest_scans(block.counts.shape[1]) == 1:
+        covariance *= np.fmax(_gaussian_variance(structure, scans, rounded) / covariance[0, 0], 1)
     if hidden_error:
         covariance += (2 * hidden_error) ** 2 * structure * structure[:, None]
 
@@ -140,6 +144,18 @@ def _estimate(fit: Fit, rounded: bool) -> Correction:
     return Correction(
         level, pattern, structure, covariance, bool(resolved), bound, int(rounded), misfit=misfit
     )
+
+
+def _gaussian_variance(structure: Floats, scans: int, rounded: bool) -> float:
+    """Return the least variance that D(1) has if the noise is Gaussian.
+
+    The scatter of a few long bursts can be small by chance: that of five puts one block in 15 over
+    three uncertainties off. N differences with a mean square M, of which neighbours correlate by
+    r = M(2) / (2 M(1)) - 1, have a mean square whose variance is 2 M² (1 + 2 r²) / N.
+    """
+    first, second = structure[:2] + (1 / 6 if rounded else 0.0)
+    correlation = second / (2 * first) - 1
+    return float(2 * first**2 * (1 + 2 * correlation**2) / ((scans - 1) * len(structure)))
 
 
 def _overfit(information: Floats, block: Block) -> float:
