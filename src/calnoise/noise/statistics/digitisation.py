@@ -130,7 +130,10 @@ def _estimate(fit: Fit, rounded: bool) -> Correction:
         through_model = scatter.pattern_shifts(block.counts, block.edges, model) @ found.by_model.T
     covariance = scatter.covariance(lag_sums, through_model, block.edges, found.slope, rounded)
     if scans < _ENOUGH_TO_SCATTER and fewest_scans(block.counts.shape[1]) == 1:
-        covariance *= np.fmax(_gaussian_variance(structure, scans, rounded) / covariance[0, 0], 1)
+        # What is lacking is added as an error of scale, which leaves the test of colour alone.
+        lacking = _gaussian_variance(structure, scans, rounded) - covariance[0, 0]
+        if lacking > 0:
+            covariance += lacking / structure[0] ** 2 * structure * structure[:, None]
     if hidden_error:
         covariance += (2 * hidden_error) ** 2 * structure * structure[:, None]
 
