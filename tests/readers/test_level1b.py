@@ -316,3 +316,19 @@ def test_nothing_after_lost_bytes_is_taken_for_a_scan(tmp_path, kind):
     bursts = read(tmp_path, data)
     assert flagged(bursts.scan_flags, ScanFlag.DO_NOT_USE) == [*range(4, 599)]
     assert "595 of 599 scans are damaged" in bursts.faults
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_aapp_has_one_word_of_line_flags_and_junk_for_channel_flags(tmp_path, order):
+    data = content("aapp", byte_order=order)
+    field("aapp", data, 28, f"{order}u4")[:32] = 1 << np.arange(32)
+    records("aapp", data)[:, 32:38] = 0xFF
+    bursts = read(tmp_path, data)
+    assert flagged(bursts.scan_flags, ScanFlag.BAD_TIME) == [22, 23]
+    assert not bursts.burst_flags.any()
+
+
+def test_aapp_records_with_noaas_channel_3_flag(tmp_path):
+    data = content("aapp")
+    field("aapp", data, 12, "<u2")[:] = 0
+    assert_clean(read(tmp_path, data), simulated("aapp"))

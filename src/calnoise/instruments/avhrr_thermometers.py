@@ -181,8 +181,8 @@ def _is_stuck(one: Readings, others: Sequence[Readings], spread: float) -> NDArr
         if spread > _APART and len(others) > 1:
             stuck |= abs((one.kelvin - _consensus([one, *others], one.seconds)).mean()) > _APART
         return stuck
-    edges = np.concatenate([[0], np.flatnonzero(np.diff(one.kelvin)) + 1, [len(stuck)]])
-    for run in np.flatnonzero(np.diff(edges) >= _STILL):
+    edges = np.flatnonzero(np.concatenate([[True], one.kelvin[1:] != one.kelvin[:-1], [True]]))
+    for run in np.flatnonzero(edges[1:] - edges[:-1] >= _STILL):
         still = slice(edges[run], edges[run + 1])
         target = _consensus(others, one.seconds[still])
         # A gradient that the thermometer has while it moves is no sign of a fault.
@@ -198,14 +198,15 @@ def _is_spike(counts: Floats) -> NDArray[np.bool_]:
         return np.zeros(len(counts), bool)
     padded = np.concatenate([counts[2:0:-1], counts, counts[-2:-4:-1]])
     # To count the neighbours on either side is quicker than to take that median.
-    around = np.stack([padded[k : k + len(counts)] for k in range(5)]) - counts
+    around = np.array([padded[k : k + len(counts)] for k in range(5)]) - counts
     return ((around > _SPIKE).sum(axis=0) >= 3) | ((around < -_SPIKE).sum(axis=0) >= 3)
 
 
 def _is_near(seconds: Floats, times: Floats) -> NDArray[np.bool_]:
     near = np.ones(len(seconds), bool)
     edges = np.concatenate([[-np.inf], times, [np.inf]])
-    for gap in np.flatnonzero(np.diff(edges) > 2 * _REACH):
-        first, last = np.searchsorted(seconds, (edges[gap] + _REACH, edges[gap + 1] - _REACH))
+    gaps = np.flatnonzero(edges[1:] - edges[:-1] > 2 * _REACH)
+    starts, stops = seconds.searchsorted([edges[gaps] + _REACH, edges[gaps + 1] - _REACH]).tolist()
+    for first, last in zip(starts, stops, strict=True):
         near[first:last] = False
     return near

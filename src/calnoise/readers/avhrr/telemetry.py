@@ -64,6 +64,8 @@ def has_sync(words: Words) -> Mask:
     right = np.zeros(len(words), np.uint8)
     for at, word in enumerate(SYNC):
         right += words[:, at] == word
+        if at == 2 and right.min(initial=3) == 3:
+            break
     return right >= 3
 
 
