@@ -47,9 +47,8 @@ def test_a_misdated_file_displaces_no_other(cases, run_calnoise, tmp_path):
     done = run_calnoise("process", cases / "dates/whole_orbit", "-o", tmp_path, "--workers", 1)
     assert done.returncode == 0, done.stderr
     assert "mended" in done.stderr
-    summary = xr.load_dataset(next(tmp_path.glob("*.summary.nc")))
-    assert summary.time.dt.day.values.tolist() == [1, 2]
     summary = calnoise.open_product(next(tmp_path.glob("*.summary.nc")))
+    assert summary.time.dt.day.values.tolist() == [1, 2]
     nedt = summary.nedt_corrected.sel(channel="4", view="warm")
     np.testing.assert_allclose(nedt, [0.081, 0.152], rtol=0.03)
 

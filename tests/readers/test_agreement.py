@@ -70,6 +70,7 @@ def test_a_misreading_is_caught(tmp_path, kind, misreading):
 def test_the_real_tiros_n_file(tmp_path, real_data, misreading):
     data = bytearray((real_data / "avhrr/NSS.GHRR.TN.D80003.S1147.E1332.B0630506.GC").read_bytes())
     if misreading:
+        del data[6440 + 16 * 3220 :]
         misread("pod-gac", data, MISREADINGS[misreading])
         assert_disagrees(read(tmp_path, data))
     else:

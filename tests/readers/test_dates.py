@@ -98,6 +98,11 @@ def test_the_satellites_life_outvotes_most_scans(settle):
     assert_mended(settle(time, time), times())
 
 
+def test_hundreds_of_short_stretches_are_all_kept(settle):
+    truth = times(np.arange(6000))
+    assert_mended(settle(shifted(truth, np.arange(6000) % 10 > 4, DAY), truth), truth)
+
+
 def test_a_stretch_that_nothing_places_is_dropped(settle):
     time = shifted(times(), slice(300, None), 5 * HOUR)
     found = settle(time, times(np.arange(2000)))  # The file is cut short.

@@ -5,10 +5,11 @@ that the header bears out best is believed first. Each other one is believed if 
 those before it, moved if the file settles where it belongs, and otherwise dropped. Last, the file
 as a whole is held against the header.
 
-A wild time in up to three scans together is left to the analysis, which drops and counts them.
+A wild time in up to three scans together is not warned of: the analysis drops and counts them.
 Times are whole milliseconds since 1970 throughout.
 """
 
+from bisect import bisect
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,7 +29,6 @@ _MARGIN = _MINUTE  # By which sound scans may lie outside the header's times.
 _LONGEST_FILE = _DAY // 2  # A header that spans more has a wrong start or end.
 _FEW = 3  # scans
 _NUMBERS = 65536  # Scan numbers wrap here.
-_MOST_STRETCHES = 200  # In a file that is broken into more, only the longest are worth placing.
 
 
 class Stated(NamedTuple):
@@ -81,36 +81,41 @@ def settle(
     if bad.all():
         raise source.error("holds no scan with a possible time")
     file = _File(time, numbers, scan_period, stated, life)
-    stretches = file.stretches(np.flatnonzero(~bad))
+    known = np.flatnonzero(~bad)
+    stretches = file.stretches(known)
     first, *others = sorted(stretches, key=file.rank, reverse=True)
     placed = [first]
-    for stretch in others[:_MOST_STRETCHES]:
-        if file.place(stretch, placed):
-            placed = sorted([*placed, stretch], key=lambda one: one.rows[0])
+    for stretch in others:
+        at = bisect(placed, stretch.rows[0], key=lambda one: one.rows[0])
+        before, after = placed[at - 1] if at else None, placed[at] if at < len(placed) else None
+        if file.place(stretch, before, after):
+            placed.insert(at, stretch)
     doubts = [] if file.votes(first) else file.place_whole(source, placed)
 
     moved = [stretch for stretch in placed if stretch.shift]
-    if moved:
-        time = time.copy()
+    time = time.copy()
     for stretch in moved:
         time[stretch.rows] += np.timedelta64(stretch.shift, "ms")
-    dropped = np.zeros(len(time), bool)
-    if others:
-        dropped[np.concatenate([stretch.found for stretch in stretches])] = True
-        dropped[np.concatenate([stretch.rows for stretch in placed])] = False
+    faults = [*_mended(moved, len(time)), *doubts]
 
-    bad |= dropped
+    if sum(len(stretch.rows) for stretch in placed) < len(known):
+        kept = np.concatenate([stretch.rows for stretch in placed])
+        dropped = np.setdiff1d(np.concatenate([stretch.found for stretch in stretches]), kept)
+        bad[dropped] = True
+        # The few wild scans that belong to no stretch are marked if they are hours away.
+        believed, far = time[kept], np.timedelta64(_LONGEST_FILE, "ms")
+        bad |= (time < believed.min() - far) | (time > believed.max() + far)
+        if len(dropped):
+            faults.append(
+                f"{len(dropped)} of {len(time)} scans are left out: their times, from "
+                f"{_utc(file.ms[dropped[0]])}, fit neither the header nor the scans around them"
+            )
+
     lifeless = ~(bad | life.holds(time))
     bad |= lifeless
     if bad.all():
         raise source.error(
             f"its scans are dated {_utc(file.ms[first.rows[0]])}, but its satellite flew {life}"
-        )
-    faults = [*_mended(moved, len(time)), *doubts]
-    if count := np.count_nonzero(dropped):
-        faults.append(
-            f"{count} of {len(time)} scans are left out: their times, from "
-            f"{_utc(file.ms[dropped.argmax()])}, fit neither the header nor the scans around them"
         )
     if (count := np.count_nonzero(lifeless)) > _FEW:
         faults.append(f"{count} of {len(time)} scans are left out: the satellite flew {life} only")
@@ -201,14 +206,13 @@ class _File:
         row = stretch.rows[0]
         before, first = self.ms[max(row - 1, 0)], self.ms[row]
         # The commonest fault of all: the time of day starts again, but the date stays behind.
-        missed_midnight = first < before and first % _DAY < _MINUTE > -before % _DAY
+        at_midnight = first % _DAY < _MINUTE and before % _DAY > _DAY - _MINUTE
+        missed_midnight = at_midnight and first < before
         alive, in_span = self._alive(stretch), self._in_span(stretch)
         return alive, self.votes(stretch), in_span, not missed_midnight, len(stretch.rows)
 
-    def place(self, stretch: _Stretch, placed: list[_Stretch]) -> bool:
-        """Fit a stretch in among those placed, by moving or cutting it. Say if any is left."""
-        before = next((one for one in placed[::-1] if one.rows[0] < stretch.rows[0]), None)
-        after = next((one for one in placed if one.rows[0] > stretch.rows[0]), None)
+    def place(self, stretch: _Stretch, before: _Stretch | None, after: _Stretch | None) -> bool:
+        """Fit a stretch in between two believed ones, by moving or cutting. Say if any is left."""
         low, high = self._room(before, after)
         first, last = self._ends(stretch)
         if self.span and self.votes(stretch) and self._in_span(stretch):

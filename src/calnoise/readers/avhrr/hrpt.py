@@ -58,7 +58,8 @@ def read(source: Source, config: Config) -> xr.Dataset:
 
     day, *parts = (words[:, TIME_WORD + k].astype(np.int64) & 1023 for k in range(4))
     day, ms = day >> 1, (parts[0] & 127) << 20 | parts[1] << 10 | parts[2]
-    year = _years(source, config, day, faults)
+    doubts: list[str] = []
+    year = _years(source, config, day, doubts)
     time = noaa.scan_times(year, day, ms)
     if np.isnat(time).all():
         raise source.error(f"holds no scan with a time that is possible in {year[0]}")
@@ -71,6 +72,7 @@ def read(source: Source, config: Config) -> xr.Dataset:
     # Frames have neither a header nor numbers, but their order counts them.
     period, life = layouts.SCAN_PERIODS["HRPT"], Life() if simulated else life_of(platform)
     settled = dates.settle(source, time, np.arange(len(time)), period, dates.Stated(), life)
+    settled = settled._replace(faults=[*doubts, *settled.faults])
     scans = telemetry.Scans(words, settled, platform, period, *np.zeros((2, len(words)), bool))
     if platform in KLM_PLATFORMS:
         # A clear bit 1 announces pseudo-noise in place of data, unless it is itself a bit error.

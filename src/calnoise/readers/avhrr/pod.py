@@ -68,6 +68,7 @@ def read(source: Source, config: Config) -> xr.Dataset:
         scan_period=period,
         do_not_use=quality & _DO_NOT_USE != 0,
         bad_time=wild | (quality & _BAD_TIME != 0),
+        channel_3=_channel_3(words, satellite.name),
         coefficients=checks.Coefficients(records["coefficients"][..., ::-1], layouts.POD_SCALES),
         burst_flags={
             name: (quality & bit != 0) * np.uint8(BurstFlag.SUNLIGHT)
@@ -138,3 +139,10 @@ def _ends_with_padding(records: noaa.Records, time: noaa.Times, declared: int) -
     if len(records) % 2 or len(records) != declared + 1:
         return False
     return not np.timedelta64(0) < time[-1] - time[-2] < np.timedelta64(1, "m")
+
+
+def _channel_3(words: telemetry.Words, platform: str) -> NDArray[np.uint8] | None:
+    """The format has no flag for the 3a of a later satellite, so the counts alone must tell."""
+    if platform in satellites.POD_PLATFORMS:
+        return None
+    return telemetry.looks_solar(words, 2).astype(np.uint8)
