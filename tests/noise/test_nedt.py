@@ -19,7 +19,7 @@ def test_nedt_is_a_deviation_over_the_gain(orbit):
     assert_allclose(product.gain, truth, rtol=0.002)
     for nedt, deviation in IN_KELVIN.items():
         assert_allclose(product[nedt], product[deviation] / product.gain)
-    assert_allclose(product.nedt_margin[2:], 0.12 - product.nedt_corrected[2:, 1])
+    assert_allclose(product.nedt_margin[2:], 0.12 - product.pixel_nedt[2:, 1])
     assert flagged(product, "counts_only").all(["view", "time"]).values.tolist() == [1, 1, 0, 0, 0]
     assert (product.quality_flag[2:] == 0).all()
 

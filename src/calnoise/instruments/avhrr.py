@@ -8,7 +8,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from calnoise.config import Calibration
 from calnoise.instruments.avhrr_constants import built_in, check_replacements, constants_for
-from calnoise.instruments.avhrr_thermometers import Readings, mean_temperature, thermometer_readings
+from calnoise.instruments.avhrr_thermometers import (
+    Readings,
+    mean_temperature,
+    reading_variance,
+    thermometer_readings,
+)
 from calnoise.instruments.base import Floats, Instrument
 from calnoise.instruments.platforms import platform_name
 
@@ -40,6 +45,7 @@ class Avhrr(Instrument):
     code_unevenness = 0.04  # Two orbits of NOAA-17 gave 3.3 to 4.3 % in its thermal channels.
     temperature_limits = (230.0, 350.0)
     headline = "nedt_corrected"
+    specified_for = "pixel_nedt"
     other_nedts = ("nedt", "scan_nedt")
     slow_noise = False
 
@@ -84,6 +90,10 @@ class Avhrr(Instrument):
         """Return the usable readings of each thermometer, in K."""
         return thermometer_readings(prt_counts, seconds, self.scan_period, self.thermometers)
 
+    def thermometer_variance(self, prt_counts: Floats, seconds: Floats) -> Floats:
+        readings = self.thermometer_readings(prt_counts, seconds)
+        return reading_variance(prt_counts, readings, self.thermometers)
+
     def warm_radiance(self, temperature: Floats) -> Floats:
         exponent = _C2 * self._wavenumber / self._band_temperature(temperature)
         return _C1 * self._wavenumber**3 / np.expm1(exponent)
@@ -96,6 +106,10 @@ class Avhrr(Instrument):
     def gain_per_contrast(self, temperature: Floats) -> Floats:
         """Return the gain in K-1 for each count between space and a warm target at that K."""
         scene = np.full((len(self.channels), 1), self.settings.scene_temperature)
+        return self.response(scene) / self.radiance_span(temperature)
+
+    def response(self, scene: Floats) -> Floats:
+        """Return the change of linear radiance for each kelvin of the scene."""
         radiance = self.warm_radiance(scene)
         effective = self._band_temperature(scene)
         exponent = _C2 * self._wavenumber / effective
@@ -105,7 +119,7 @@ class Avhrr(Instrument):
         # The slope of N + b0 + b1 N + b2 N^2 at the N where it equals the scene's radiance.
         b0, b1, b2 = self.nonlinearity
         stretch = np.sqrt(_positive((1 + b1) ** 2 + 4 * b2 * (radiance - b0)))
-        return radiance_per_kelvin / stretch / self.radiance_span(temperature)
+        return radiance_per_kelvin / stretch
 
     def radiance_span(self, temperature: Floats) -> Floats:
         """Return the warm target's radiance less that of space, in mW m-2 sr-1 cm."""

@@ -95,6 +95,21 @@ def mean_temperature(readings: Sequence[Readings], seconds: Floats) -> Floats:
     return total / np.where(used, used, np.nan)
 
 
+def reading_variance(
+    prt_counts: Floats, readings: Sequence[Readings], polynomials: Polynomials
+) -> Floats:
+    """Return by scan half the mean squared difference of its words in K²; NaN without a reading."""
+    variance = np.full(len(prt_counts), np.nan)
+    for one in readings if prt_counts.shape[1] > 1 else ():
+        words = prt_counts[one.scans].T.copy()
+        steps = np.abs(np.diff(words, axis=0))
+        # Bit errors are left out. Seven medians of a Gaussian step are 4.7 of its deviations.
+        limit = np.fmax(_READINGS_AGREE, 7 * nan_median(steps.ravel()))
+        kelvin = np.diff(polyval(words, polynomials[one.number - 1]), axis=0)
+        variance[one.scans] = np.where(steps <= limit, kelvin**2 / 2, np.nan).mean(0)
+    return variance
+
+
 def _one_reading(prt_counts: Floats) -> Floats:
     """Return the mean of those readings of each scan that another reading confirms."""
     readings = np.array(prt_counts.T, np.float64, order="C")

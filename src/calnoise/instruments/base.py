@@ -38,6 +38,8 @@ class Instrument:
     """A warm target outside these, in K, is taken to have no temperature."""
     headline: str = "scan_nedt"
     """The product variable that is quoted as the NEDT."""
+    specified_for: str | None = None
+    """The product variable that the specified NEDT is about, if it is not the headline."""
     other_nedts: tuple[str, ...] = ("nedt",)
     """The variables that are shown beside the headline. Plots have room for the first."""
     slow_noise: bool = True
@@ -94,9 +96,25 @@ class Instrument:
         """
         return np.full(len(seconds), np.nan)
 
+    def thermometer_variance(self, prt_counts: Floats, seconds: Floats) -> Floats:
+        """Return by scan the Allan variance, in K², of repeated readings of one thermometer."""
+        return np.full(len(seconds), np.nan)
+
     def warm_radiance(self, temperature: Floats) -> Floats:
         """Return the warm target's radiance in mW m-2 sr-1 cm from K, both (channel, n)."""
         return np.full(temperature.shape, np.nan)
+
+    def radiance_per_kelvin(self, temperature: Floats) -> Floats:
+        """Return dB/dT in mW m-2 sr-1 cm K-1 at scenes of that temperature, both (channel, n)."""
+        step = 0.01  # K. The error of this difference is under 1e-7.
+        above, below = (self.warm_radiance(temperature + side) for side in (step, -step))
+        return (above - below) / (2 * step)
+
+    def response(self, scene: Floats) -> Floats:
+        """Return what the gain at a scene's temperature is proportional to, both (channel, n)."""
+        return (
+            np.ones(scene.shape) if self.linear_in_temperature else self.radiance_per_kelvin(scene)
+        )
 
     def gain(self, space: Floats, warm: Floats, temperature: Floats) -> Floats:
         """Return counts per kelvin from mean counts and the warm target's temperature.

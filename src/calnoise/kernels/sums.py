@@ -222,3 +222,27 @@ def code_width(counts: Floats) -> int:
         if width == 1:
             break
     return max(width, 1)
+
+
+@kernel
+def moment_sums(values: Floats, edges: Ints) -> Floats:
+    """Sum up each group of each (series, scan) row, passing over NaN, as (4, series, group).
+
+    The rows: the number of values, their mean, and about that mean the sum of their squares and
+    the sum of the products of neighbours.
+    """
+    result = np.empty((4, len(values), len(edges) - 1))
+    for series in range(len(values)):
+        for group in range(len(edges) - 1):
+            own = values[series, edges[group] : edges[group + 1]]
+            count = total = squares = products = before = 0.0
+            for value in own:
+                if value == value:
+                    count, total = count + 1, total + value
+            mean = total / count
+            for value in own:
+                offset = value - mean if value == value else 0.0
+                squares, products, before = squares + offset**2, products + offset * before, offset
+            result[0, series, group], result[1, series, group] = count, mean
+            result[2, series, group], result[3, series, group] = squares, products
+    return result

@@ -2,9 +2,18 @@
 
 from calnoise.noise.axes import COORDINATES
 from calnoise.noise.declaration import Values, Variable
-from calnoise.noise.orbit import along_orbit, correlation, regimes
+from calnoise.noise.orbit import along_orbit, correlation, pickup, regimes
 from calnoise.noise.stages import Statistic
-from calnoise.noise.statistics import colour, corrected, counts, nedt, uncorrected
+from calnoise.noise.statistics import (
+    colour,
+    corrected,
+    counts,
+    nedt,
+    pixel,
+    sampling,
+    thermometers,
+    uncorrected,
+)
 
 STATISTICS: list[Statistic] = []
 BLOCK_VARIABLES: dict[str, Variable] = {}
@@ -40,8 +49,13 @@ register(
     colour.COLOUR,
     nedt.NEDT,
     corrected.CORRECTED_NEDT,
+    pixel.ON_A_CODE,
+    pixel.PIXEL,
+    sampling.SAMPLING,
+    thermometers.THERMOMETERS,
     nedt.COMPARISONS,
     correlation.CORRELATION,
     along_orbit.ALONG_ORBIT,
     regimes.REGIMES,
+    pickup.PICKUP,
 )

@@ -11,7 +11,7 @@ from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.bursts import check_bursts
 from calnoise.config import Config, ConfigLike, load_config
 from calnoise.errors import SettingsError
-from calnoise.instruments import Instrument, find_instrument
+from calnoise.instruments import Instrument, instrument_of
 from calnoise.noise import axes
 from calnoise.noise.analysis import INPUTS, run_analysis
 from calnoise.noise.blocks import join_blocks
@@ -56,9 +56,7 @@ def analyse(bursts: xr.Dataset, config: Config) -> Record:
     variables, attrs = bursts.variables, bursts.attrs
     channels = variables["channel_name"].values.tolist()
     period = attrs["scan_period"]
-    instrument = find_instrument(
-        attrs["instrument"], attrs["platform"], channels, period, config.calibration
-    )
+    instrument = instrument_of(attrs, channels, config.calibration)
     block_scans = config.block_scans or instrument.block_scans
     flags, orbit = (
         variables[name].values if name in variables else None
@@ -91,7 +89,7 @@ def _name(bursts: xr.Dataset) -> str:
 def _known_at_once(timelines: Sequence[Timeline], instrument: Instrument, samples: int) -> Values:
     bounds = np.concatenate([timeline.bounds for timeline in timelines])
     block_scans = timelines[0].block_scans
-    knots = axes.knot_count(block_scans)
+    knots = axes.knot_count(block_scans, instrument.knot_scans)
     return axes.labels(samples, knots) | {
         "time": axes.middle(bounds),
         "time_bounds": bounds,
@@ -138,6 +136,7 @@ def _attributes(
         "faults": "\n".join(faults),
         "block_scans": np.int32(block_scans),
         "headline": instrument.headline,
+        "specified_for": instrument.specified_for or instrument.headline,
         "settings": json.dumps(config.science() | {"block_scans": block_scans}),
         "constants_source": instrument.constants_source,
     }

@@ -135,20 +135,25 @@ def _compare(values: Values, specified: Floats, held: str) -> Values:
 
 
 def _compare_blocks(orbit: Orbit) -> Values:
-    return _compare(orbit.values, orbit.instrument.specified_nedt(), orbit.instrument.headline)
+    instrument = orbit.instrument
+    held = instrument.specified_for or instrument.headline
+    return _compare(orbit.values, instrument.specified_nedt(), held)
 
 
 @together
 def _compare_pooled(pooled: Pooled) -> Values:
     specified = pooled.blocks["specified_nedt"].reshape(len(pooled.scans), -1)
-    return _compare(pooled, np.fmax.reduce(specified, -1), pooled.attrs["headline"])
+    held = pooled.attrs.get("specified_for", pooled.attrs["headline"])  # Version 1 has none.
+    return _compare(pooled, np.fmax.reduce(specified, -1), held)
 
 
 COMPARISONS = Statistic(
     {
         "specified_nedt": Variable(("channel",), "specified NEDT", "K"),
         "nedt_margin": per_channel(
-            "specified NEDT less the headline NEDT of the warm view", "K", pool=_compare_pooled
+            "specified NEDT less the warm view's NEDT that the specification is about",
+            "K",
+            pool=_compare_pooled,
         ),
         "warm_to_space_ratio": per_channel(
             "warm over space Allan deviation, as measured", pool=_compare_pooled

@@ -1,0 +1,149 @@
+"""The figures that users quote, against the noise that plain numpy drew."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support.made import PATTERN, bursts, flagged, pooled
+
+import calnoise
+
+SCANS = 6000
+
+
+def calibrated(counts, **more):
+    """Return bursts whose gain is 1 count/K, so that every NEDT is in counts."""
+    return bursts(counts, gain=np.ones((1, len(counts))), **more)
+
+
+@pytest.mark.parametrize("level", [500.0, 500.25, 500.5, "drift"])
+@pytest.mark.parametrize(
+    ("noise", "offset"), [(0.3, 0), (0.22, 0.25), (0.45, 0.1), (0.6, 0), (2, 1)]
+)
+def test_pixel_nedt_is_the_error_of_one_rounded_sample(level, noise, offset):
+    rng = np.random.default_rng(0)
+    if level == "drift":
+        level = 500 + np.arange(SCANS)[:, None] / 400
+    errors = rng.normal(0, noise, (SCANS, 10)) + rng.normal(0, offset, (SCANS, 1))
+    found = pooled(calibrated(np.rint(level + PATTERN / 4 + errors))).pixel_nedt[0, 0]
+    scenes = rng.uniform(300, 700, errors.shape)
+    assert_allclose(found, np.std(np.rint(scenes + errors) - scenes), rtol=0.025)
+
+
+@pytest.mark.parametrize("level", [500.0, 500.4])
+def test_slow_wander_is_left_to_the_calibration(level):
+    rng = np.random.default_rng(0)
+    wander = np.convolve(rng.standard_normal(SCANS + 19), np.hanning(22)[1:-1], "valid")
+    wander *= 0.2 / wander.std()
+    counts = np.rint(rng.normal(level + wander[:, None], 0.28, (SCANS, 10)))
+    assert_allclose(pooled(calibrated(counts)).pixel_nedt[0, 0], np.hypot(0.28, 12**-0.5), 0.03)
+
+
+def test_a_wider_code_rounds_more_and_fractions_not_at_all():
+    analogue = np.random.default_rng(0).normal(500.1, 0.3, (SCANS, 10))
+    narrow, wide, plain = (
+        pooled(calibrated(counts), {"screening": {"floor": 12}}).pixel_nedt[0, 0]
+        for counts in (np.rint(analogue), 4 * np.rint(analogue) + 2, analogue)
+    )
+    assert_allclose([wide, plain], [4 * narrow, 0.3], rtol=0.01)
+
+
+@pytest.mark.parametrize(("blind", "known"), [(1, True), (3, False)])
+def test_unresolved_blocks_have_no_pixel_nedt(blind, known):
+    level = np.where(np.arange(4000) < 1000 * blind, 500.5, 500.05)[:, None]
+    counts = np.rint(np.random.default_rng(0).normal(level, 0.22, (4000, 10)))
+    product = calnoise.characterise(calibrated(counts))
+    for result in (product, calnoise.pool(product)):
+        space = result.sel(view="space")
+        assert (space.pixel_nedt.isnull() == flagged(space, "unresolved")).all()
+    assert_allclose(space.pixel_nedt, np.hypot(0.22, 12**-0.5) if known else np.nan, rtol=0.03)
+
+
+def test_radiance_and_scenes_follow_planck_and_the_calibration():
+    rng = np.random.default_rng(0)
+    views = np.rint(rng.normal([[[990]], [[400]]], 0.8, (2, 500, 10)))
+    given = bursts(*views, warm_temperature=np.full((1, 500), 288.0))
+    product = pooled(given).sel(channel="4")
+    for scene in product.scene.values:
+        there = pooled(given, {"calibration": {"scene_temperature": float(scene)}}).sel(channel="4")
+        assert_allclose(product.scene_nedt.sel(scene=scene), there.pixel_nedt.sel(view="warm"))
+        assert_allclose(there.scene_nedt, product.scene_nedt)
+    planck = 1.191e-5 * 928**3 / np.expm1(1.4388 * 928 / np.array([299.5, 300.5]))
+    assert_allclose(product.nedn, product.pixel_nedt * np.diff(planck), rtol=0.005)
+    assert_allclose(product.nedt_margin, 0.12 - product.pixel_nedt.sel(view="warm"))
+
+
+def test_a_sounder_has_the_same_nedt_at_every_scene():
+    views = np.rint(np.random.default_rng(0).normal([[[12000]], [[22000]]], 20, (2, 300, 4)))
+    temperature = np.full((1, 300), 288.0)
+    product = pooled(bursts(*views, instrument="ATMS", warm_temperature=temperature))
+    assert_allclose(product.pixel_nedt, product.scan_nedt)
+    assert_allclose(product.scene_nedt, float(product.scan_nedt[0, 1]))
+    assert_allclose(product.nedt_margin, product.specified_nedt - product.scan_nedt[:, 1])
+
+
+def draw(kind, rng, scans, samples):
+    white = rng.standard_normal((scans, samples))
+    if kind == "flicker":
+        spectrum = np.fft.rfft(rng.standard_normal(scans))
+        slow = np.fft.irfft(spectrum / np.sqrt(np.arange(1, len(spectrum) + 1)))
+        white += 2 * slow[:, None] / slow.std()
+    elif kind == "offsets":
+        white += 2 * rng.standard_normal((scans, 1))
+    elif kind == "student":
+        white = rng.standard_t(8, white.shape)
+    return np.rint(500.2 + (0.3 if kind == "quiet" else 5) * white)
+
+
+@pytest.mark.parametrize(
+    ("kind", "samples", "block"),
+    [
+        ("white", 2, 300),
+        ("white", 4, 10),
+        ("flicker", 4, 300),
+        ("offsets", 4, 300),
+        ("student", 4, 300),
+        ("quiet", 10, 200),
+    ],
+)
+def test_the_uncertainties_cover_the_scatter(kind, samples, block):
+    counts = draw(kind, np.random.default_rng(0), 400 * block, samples)
+    settings = {"block_scans": block, "screening": {"floor": 1000}}
+    product = calnoise.characterise(calibrated(counts, instrument="other"), settings)
+    blocks, whole = (one.isel(channel=0, view=0) for one in (product, calnoise.pool(product)))
+    for name, axis in (("scan_nedt", 0), ("nedt", 1)):
+        truth = np.sqrt(np.mean(np.diff(counts, axis=axis) ** 2) / 2)
+        errors = abs(blocks[name] - truth) / blocks[f"u_{name}"]
+        print(kind, name, float((errors < 1).mean()), float((errors < 3).mean()))
+        assert 0.6 < (errors < 1).mean() < 0.76
+        assert (errors < 3).mean() > (0.99 if block > 10 else 0.95)  # Ten scans have long tails.
+        assert_allclose(whole[f"u_{name}"], blocks[name].std() / 20, rtol=0.15)
+
+
+def test_thermometer_noise_is_that_of_one_word():
+    rng = np.random.default_rng(0)
+    words = np.rint(rng.normal(260 + np.arange(3000)[:, None] / 100, 0.5, (3000, 3)))
+    words[::5] = 0
+    truth = np.sqrt(np.mean(np.diff(words[words[:, 0] > 0]) ** 2) / 2)
+    words[1::50, 1] += 64
+    counts = np.rint(rng.normal(500, 1, (3000, 10)))
+    # NOAA-19's thermometers have 0.0518 K a count here.
+    assert_allclose(
+        pooled(bursts(counts, prt_counts=words)).thermometer_noise, 0.0518 * truth, 0.02
+    )
+    assert pooled(bursts(counts, prt_counts=words[:, :1])).thermometer_noise.isnull()
+    assert pooled(bursts(counts)).thermometer_noise.isnull()
+
+
+def test_real_noaa_17(real_data):
+    """The figures are those of a separate numpy script."""
+    result = pooled(calnoise.open_bursts(real_data / "avhrr" / "noaa17_S0002.bursts.nc"))
+    warm = result.sel(view="warm", channel=["3b", "4", "5"])
+    assert_allclose(warm.pixel_nedt, [0.046, 0.043, 0.052], rtol=0.03)
+    corrected = [
+        [1.65, 0.268, 0.0658, 0.0305],
+        [0.0546, 0.0355, 0.0266, 0.0231],
+        [0.0825, 0.0558, 0.0423, 0.0368],
+    ]
+    assert_allclose(warm.scene_nedt / warm.pixel_nedt * warm.nedt_corrected, corrected, rtol=0.03)
+    assert_allclose(result.thermometer_noise, 0.016, rtol=0.03)
+    assert_allclose(result.pickup_frequency.sel(channel=["4", "5"]), 0.42, atol=0.025)
