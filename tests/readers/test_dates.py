@@ -125,6 +125,15 @@ def test_who_decides_between_the_header_and_all_scans(settle):
         settle(times() - 3653 * DAY, np.array([NAT]))
 
 
+def test_a_header_that_shares_the_error_of_all_scans_is_held_against_the_name(settle):
+    late, early = times() + DAY, times() - 3653 * DAY
+    assert_mended(settle(late, late, named=START, clock_day=60), times())
+    assert_mended(settle(early, early, named=START), times())
+    found = settle(late, late, named=START, clock_day=61)
+    np.testing.assert_array_equal(found.time, late)
+    assert "its data set name says 2010-03-01T10:00:00" in found.faults[0]
+
+
 @pytest.mark.parametrize("stated", [{"start": START - 9 * DAY}, {"end": START}, {"end": NAT}])
 def test_one_wrong_time_in_the_header_costs_nothing(settle, stated):
     truth = times(np.r_[0:300, 700:1000])

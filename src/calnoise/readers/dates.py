@@ -3,7 +3,7 @@
 The scans are cut into stretches wherever the time jumps and the scan numbers do not. The stretch
 that the header bears out best is believed first. Each other one is believed if it fits in with
 those before it, moved if the file settles where it belongs, and otherwise dropped. Last, the file
-as a whole is held against the header.
+as a whole is held against the header and the data set name.
 
 A wild time in up to three scans together is not warned of: the analysis drops and counts them.
 Times are whole milliseconds since 1970 throughout.
@@ -56,12 +56,12 @@ class Settled(NamedTuple):
 
 
 def candidates(time: Times, stated: Stated) -> Times:
-    """Return the dates that a file gives for itself: that of most scans, then the header's."""
+    """Return the dates that a file gives for itself: that of most scans, then those stated."""
     known = time[~np.isnat(time)]
     if not len(known):
         return known
     some = np.sort(known[:: max(len(known) // 100, 1)])
-    return np.array([some[len(some) // 2], stated.start, stated.end], "M8[ns]")
+    return np.array([some[len(some) // 2], stated.start, stated.end, stated.named], "M8[ns]")
 
 
 def settle(
@@ -90,7 +90,8 @@ def settle(
         before, after = placed[at - 1] if at else None, placed[at] if at < len(placed) else None
         if file.place(stretch, before, after):
             placed.insert(at, stretch)
-    doubts = [] if file.votes(first) else file.place_whole(source, placed)
+    doubts = [] if file.votes(first) else file.hold_against_header(source, placed)
+    doubts = doubts or file.hold_against_name(placed)
 
     moved = [stretch for stretch in placed if stretch.shift]
     time = time.copy()
@@ -254,7 +255,7 @@ class _File:
             self._ends(after)[0] - self.period / 2 if after else high,
         )
 
-    def place_whole(self, source: Source, placed: list[_Stretch]) -> list[str]:
+    def hold_against_header(self, source: Source, placed: list[_Stretch]) -> list[str]:
         """Judge scans that bear out neither of the header's times. Return any doubt that stays."""
         if self.start is None:
             return []
@@ -278,17 +279,39 @@ class _File:
         if header_named or not self._alive(placed[0]):
             if not shift:
                 raise source.error(f"{conflict}, and nothing in the file settles their times")
-        elif not (shift and self.span) or abs(first - named) < 2 * _MINUTE or self._clocked(shift):
-            return [f"{conflict}; the scans are believed"]
+        else:
+            backed = abs(first - named) < 2 * _MINUTE or self._clock_prefers(0, over=shift)
+            if backed or not (shift and self.span):
+                return [f"{conflict}; the scans are believed"]
         for stretch in placed:
             stretch.shift += shift
         return []
 
-    def _clocked(self, shift: int) -> bool:
-        """Say whether the spacecraft's clock has the day of the scans, and not the shifted one."""
-        dates = (self.ms[len(self.ms) // 2] + np.array([0, shift])).astype("M8[ms]").astype("M8[D]")
-        own, shifted = (dates - dates.astype("M8[Y]")).astype(int) + 1
-        return bool(own == self.stated.clock_day != shifted)
+    def hold_against_name(self, placed: list[_Stretch]) -> list[str]:
+        """Judge a date that the scans and the header share, and the data set name does not."""
+        first = self._ends(placed[0])[0]
+        # A name is made from the header's start, so it has nothing to add to a start that is wrong.
+        if self.named is None or abs((self.start or first) - first) > _LONGEST_FILE:
+            return []
+        days = round((self.named - first) / _DAY) * _DAY
+        if not days:
+            return []
+        supported = not self._alive(placed[0]) or self._clock_prefers(days, over=0)
+        if not supported or abs(first + days - self.named) > 2 * _MINUTE:
+            return [
+                f"its scans start at {_utc(first)}, but its data set name says "
+                f"{_utc(self.named)}; the scans are believed"
+            ]
+        for stretch in placed:
+            stretch.shift += days
+        return []
+
+    def _clock_prefers(self, shift: int, over: int) -> bool:
+        """Say whether the spacecraft's clock has the day of one shift, and not that of another."""
+        middle = self.ms[len(self.ms) // 2] + np.array([shift, over])
+        dates = middle.astype("M8[ms]").astype("M8[D]")
+        one, other = (dates - dates.astype("M8[Y]")).astype(int) + 1
+        return bool(one == self.stated.clock_day != other)
 
 
 def _mended(moved: list[_Stretch], scans: int) -> list[str]:
