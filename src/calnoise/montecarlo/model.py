@@ -50,7 +50,7 @@ class Model:
     step: Floats
     """Of the converter; 0 for counts that were not rounded."""
     uneven: Floats
-    """The rms of the codes' widths, as a fraction of the step."""
+    """(channel, time): the rms of the codes' widths, as a fraction of the step."""
     pattern: Floats
     shape: Floats
     """The matrix that turns white noise of unit variance into a burst's departures."""
@@ -130,7 +130,7 @@ def model_of(product: "xr.Dataset") -> Model:
         known,
         bounded,
         step=rounded * np.nan_to_num(values.get("code_width", 1.0), nan=1.0),
-        uneven=np.nan_to_num(values.get("code_unevenness", 0.0)) + np.zeros(by_block),
+        uneven=np.nan_to_num(values.get("code_unevenness", np.zeros(by_block[::2]))),
         pattern=np.nan_to_num(np.moveaxis(values["burst_pattern"], 2, -1)),
         shape=_departures(np.nan_to_num(structure), samples),
         allan_variance=structure[..., 0] / 2,
@@ -223,7 +223,8 @@ def _scan_to_scan(model: Model, at: tuple[int, int, int]) -> None:
             bias = rounding.bias_under_bound(sigma, model.values["mean_counts"][at] / step)
         else:
             bias = rounding.bias(sigma)
-        model.bias[at] = step * np.hypot(bias, rounding.threshold_error(sigma, model.uneven[at]))
+        uneven = model.uneven[at[0], at[2]]
+        model.bias[at] = step * np.hypot(bias, rounding.threshold_error(sigma, uneven))
 
 
 def _offset_variance(
