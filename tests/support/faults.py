@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from support.made import bursts
+
 VIEWS = ("space_counts", "warm_counts")
 
 
@@ -79,3 +81,36 @@ def random_fault(kind, dataset, rng, top=1023):
         faulty = fade(dataset, scans, rng, rate, bits=top.bit_length())
     told = ", ".join(f"{name} {value:.3g}" for name, value in options.items())
     return faulty, f"{kind} of scans {start} to {start + length}: {told}"
+
+
+def orbit(instrument="AVHRR", scans=3000, seed=0):
+    """Return sound bursts, whose levels swing along the orbit as those of real instruments do."""
+    period, samples, channels, space, contrast, noise, swing = {
+        "AVHRR": (0.5, 10, ["3b", "4", "5"], 990.3, [-140, -520, -560], 0.4, 0.0),
+        "ATMS": (8 / 3, 4, list("123456"), 12_000, [9000] * 6, 12.0, 0.01),
+        "AMSU-A": (8.0, 2, list("123467"), 12_000, [4000] * 6, 2.0, 0.01),
+    }[instrument]
+    rng = np.random.default_rng(seed)
+    sine = np.sin(2 * np.pi * (np.arange(scans) * period / 6100 + rng.random()))
+    contrast = np.array(contrast, float)[:, None, None]
+    space = space + swing * contrast * sine[:, None]
+    warm = space + contrast * (1 + 0.005 * sine[:, None])
+    views = [
+        np.rint(level + rng.normal(0, noise, (len(channels), scans, samples)))
+        for level in (space, warm)
+    ]
+    kelvin = np.full((len(channels), scans), 288.0)
+    return bursts(*views, None, instrument, period, channels, warm_temperature=kelvin)
+
+
+def without(dataset, scans):
+    """Return the dataset with those scans not measured: what a perfect screening would leave."""
+    result = dataset.copy(deep=True)
+    for name in VIEWS:
+        result[name].values[:, scans] = np.nan
+    return result
+
+
+def lost(product, cause):
+    """Return the scans screened out for a cause, (channel, view)."""
+    return product.screened_count.sel(cause=cause).sum("time").values

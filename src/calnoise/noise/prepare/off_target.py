@@ -21,6 +21,7 @@ SPACE, WARM = 0, 1
 
 # These are shares of the orbit's usual contrast.
 _JUMP = 0.003  # A step between scans of about 1 K. Drift and the Moon are far slower.
+_DRIFT_A_SECOND = 0.005 / 60  # Allowed across a gap: four times that of a real AMSU-A.
 _ALWAYS_A_JUMP = 0.05  # Even if every step of the file is as large.
 _DEPARTED = 0.05  # The target's temperature moves the contrast by about 2 % along an orbit.
 _GAIN_STEP = 0.11  # The largest step, in all channels at once, that is put down to the electronics.
@@ -44,7 +45,10 @@ class _Bursts:
     level: Floats
     """Counts, signed so that they rise with radiance."""
     variance: Floats
+    seconds: Floats
+    """By scan."""
     caution: float
+    """The factor by which thresholds are raised."""
     settings: Screening
 
     def most(self, ratio: Floats) -> Bools:
@@ -70,7 +74,12 @@ class _Course(NamedTuple):
 
 @np.errstate(all="ignore")
 def find_off_target(
-    means: Floats, variances: Floats, least: Floats, instrument: Instrument, settings: Screening
+    means: Floats,
+    variances: Floats,
+    seconds: Floats,
+    least: Floats,
+    instrument: Instrument,
+    settings: Screening,
 ) -> Bools:
     """Return, by scan, whether one mirror was off its targets.
 
@@ -92,6 +101,7 @@ def find_off_target(
         bursts = _Bursts(
             level[voters].take(judged, -1),
             variances[voters].take(judged, -1),
+            seconds[judged],
             _LONE_CAUTION if voters.sum() == 1 else 1.0,
             settings,
         )
@@ -168,8 +178,10 @@ def _jumps(bursts: _Bursts, course: _Course) -> Bools:
     if not steps.size:
         return np.zeros(0, bool)
     scatter = MAD_TO_SIGMA * nan_median(steps[..., _probes(np.ones(steps.shape[-1], bool))])
-    limit = np.fmin(bursts.settings.factor * scatter, _ALWAYS_A_JUMP * course.contrast)
-    limit = np.fmax(limit[..., None], course.least_shift)
+    contrast = course.contrast[..., None]
+    drift = _DRIFT_A_SECOND * np.diff(bursts.seconds) * contrast
+    limit = np.fmin(bursts.settings.factor * scatter[..., None] + drift, _ALWAYS_A_JUMP * contrast)
+    limit = np.fmax(limit, course.least_shift)
     jumps = bursts.most((steps / limit).max(1))
     if jumps.any():
         noise = np.sqrt(window_means(bursts.variance, _REACH))[..., 1:]

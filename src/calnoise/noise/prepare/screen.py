@@ -105,7 +105,7 @@ def screen_orbit(
     _mark(given, find_fading(orbit.flips, given == screening.GOOD), screening.FADING_LINK)
     status = _single_faults(orbit, given, timeline.edges, instrument, settings)
 
-    off = _off_target(orbit.facts, status, instrument, settings)
+    off = _off_target(orbit.facts, status, timeline.seconds, instrument, settings)
     if not off.any():
         return status
     # The scans beside such a stretch were held against its scale, so they are judged again.
@@ -170,7 +170,9 @@ def _bit_errors(orbit: Described, given: Codes, floor: float, factor: float) -> 
     return status
 
 
-def _off_target(facts: Floats, status: Codes, instrument: Instrument, settings: Screening) -> Bools:
+def _off_target(
+    facts: Floats, status: Codes, seconds: Floats, instrument: Instrument, settings: Screening
+) -> Bools:
     """Return (channel, scan): whether the channel's mirror was off the targets."""
     off = np.zeros((len(status), status.shape[-1]), bool)
     least = instrument.least_contrast()
@@ -178,5 +180,7 @@ def _off_target(facts: Floats, status: Codes, instrument: Instrument, settings: 
         telling = channels[np.isfinite(least[channels])]
         good = status[telling] == screening.GOOD
         means, variances = (np.where(good, facts[telling, :, fact], np.nan) for fact in (0, 1))
-        off[channels] = find_off_target(means, variances, least[telling], instrument, settings)
+        off[channels] = find_off_target(
+            means, variances, seconds, least[telling], instrument, settings
+        )
     return off

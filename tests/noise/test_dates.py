@@ -1,0 +1,78 @@
+"""A misdated orbit or stretch never displaces a sound one, though no header tells which is which."""
+
+import numpy as np
+import pytest
+from support.made import START, bursts, times
+
+import calnoise
+from calnoise.noise.prepare.timeline import plan_timelines
+from calnoise.readers.joining import Part, join
+
+HOUR, DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
+
+
+def kept(*orbits):
+    """Return the rows that are used of each orbit, and check that time only runs forward."""
+    time, sizes = np.concatenate(orbits), [len(own) for own in orbits]
+    number = np.arange(len(orbits)).repeat(sizes)
+    timelines = plan_timelines(time, None, number, 0.5, 1000, "test")
+    rows = np.concatenate([timeline.rows for timeline in timelines])
+    assert (np.diff(time[rows]) > np.timedelta64(0)).all()
+    starts = np.cumsum([0, *sizes])
+    return [set(rows[number[rows] == at] - starts[at]) for at in range(len(orbits))]
+
+
+@pytest.mark.parametrize("wrong", [(940, 1000), (0, 60), (600, 1000), (300, 500), (100, 1000)])
+@pytest.mark.parametrize("hours", [24, -24, 24 * 365, 5, 2, -2, 1.01])
+@pytest.mark.parametrize("victim", [0, 1, 2])
+def test_a_misdated_stretch_costs_other_orbits_nothing(wrong, hours, victim):
+    orbits = [times(1000) + (10 + at) * HOUR for at in range(3)]
+    orbits[victim][slice(*wrong)] += np.timedelta64(round(3600 * hours), "s")
+    if wrong == (100, 1000) and abs(hours) < 3:
+        pytest.skip("most of a file that is off by hours is as good as a second copy of an orbit")
+    found = kept(*orbits)
+    assert [len(rows) for at, rows in enumerate(found) if at != victim] == [1000, 1000]
+    if hours % 24 == 0 and wrong != (100, 1000):
+        assert found[victim] == set(range(1000)) - set(range(*wrong))
+
+
+def test_most_of_an_orbit_is_outvoted_by_the_orbit_that_it_lands_on():
+    first, second = times(1000), times(1000) + DAY + np.timedelta64(200, "s")
+    first[300:] += DAY
+    assert kept(first, second) == [set(range(300)), set(range(1000))]
+
+
+def test_an_orbit_that_lands_on_two_others_yields_to_both():
+    scans = [times(np.arange(1000) + start) for start in (0, 600, 1000)]
+    assert [len(rows) for rows in kept(*scans)] == [1000, 0, 1000]
+
+
+def test_a_file_that_its_reader_doubts_yields_to_a_sound_one():
+    counts = np.rint(np.random.default_rng(0).normal(500, 2, (1000, 10)))
+    attrs = {"input_name": "x", "input_format": "x", "source": "x", "faults": ""}
+    doubted = bursts(counts + 100, attrs=attrs | {"time_doubted": "true"})
+    sound = bursts(counts, time=times(np.arange(1000) + 100), attrs=attrs)
+    product = calnoise.characterise(join([Part("a", doubted), Part("b", sound)]))
+    assert product.scan_count[0, 0].values.tolist() == [100, 1000]
+    assert product.mean_counts[0, 0].round().values.tolist() == [600, 500]
+
+
+def test_a_date_that_stands_still_at_midnight_is_moved_on():
+    time = times(np.arange(1000) - 300)
+    time[300:] -= DAY
+    counts = np.rint(np.random.default_rng(0).normal(500, 2, (1000, 10)))
+    product = calnoise.characterise(bursts(counts, time=time))
+    assert product.scan_count[0, 0].values.tolist() == [1000]
+    assert ((product.time_bounds - START) / np.timedelta64(1, "s")).values.tolist() == [[-150, 350]]
+    assert product.faults.startswith("700 of 1000 scans are moved on by a day")
+    assert product.time_doubted == "true"
+
+
+def test_wild_dates_side_by_side_cost_only_themselves():
+    rng, time = np.random.default_rng(0), times(2000)
+    wild = rng.choice(np.arange(800, 1200), 150, replace=False)
+    time[wild] += (2 ** rng.integers(0, 8, 150) * rng.choice([-1, 1], 150)) * DAY
+    time[wild[:50]] += rng.integers(1, 10**8, 50).astype("m8[ms]")
+    (found,) = kept(time)
+    assert not found & set(wild)
+    assert len(found) >= 1840

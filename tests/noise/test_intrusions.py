@@ -1,0 +1,66 @@
+"""Sun and Moon that last long, or that the file begins or ends in."""
+
+import numpy as np
+import pytest
+from support.faults import orbit
+from support.made import bursts, flagged
+
+import calnoise
+from calnoise.simulate import Noise, simulate_avhrr
+from calnoise.simulate.atms import simulate_atms
+
+
+def hump(dataset, middle, minutes, abrupt=False):
+    """Return (scan, 1): from 0 to 1 and back. ``middle`` is a share of the file."""
+    scans = dataset.sizes["scan"]
+    place = (np.arange(scans)[:, None] - middle * scans) * dataset.scan_period / (60 * minutes)
+    return (np.abs(place) < 0.5) * (1 if abrupt else np.cos(np.pi * place) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("view", "meaning", "other"), [("space", "moon", "sunlight"), ("warm", "sunlight", "moon")]
+)
+@pytest.mark.parametrize(
+    "shape", [(0.5, 30), (0.3, 30, True), (1, 20), (1, 10, True), (0, 30)], ids=str
+)
+def test_every_block_whose_gain_is_moved_is_flagged(view, meaning, other, shape):
+    dataset = simulate_avhrr(noise={"3b": Noise(warm_level=850)}).bursts.sel(channel=["3b", "4"])
+    clean = calnoise.characterise(dataset)
+    dataset[f"{view}_counts"][0] -= np.rint(8 * hump(dataset, *shape))
+    product = calnoise.characterise(dataset)
+    moved, flags = abs(product.gain / clean.gain - 1), flagged(product, meaning).all("view")
+    assert moved.max() > 0.04
+    assert flags.values[moved > 0.01].all()
+    assert not flags.values[moved == 0].any()
+    assert not flagged(product, other).any()
+
+
+@pytest.mark.parametrize("middle", [0.3, 0.7, 1.0])
+def test_atms_noise_under_a_long_moon_is_flagged(middle):
+    """The Moon passes the first of four space samples, which lie 1.1 degrees apart."""
+    made = simulate_atms()
+    names, counts = [str(number) for number in range(1, 23)], made.counts.astype(float)
+    dataset = bursts(
+        *counts, made.time, "ATMS", 8 / 3, names, warm_temperature=made.warm_temperature
+    )
+    clean = calnoise.characterise(dataset)
+    beam = np.repeat([5.2, 2.2, 1.1], [2, 14, 6])[:, None, None]
+    along = (np.arange(len(made.time))[:, None] - middle * len(made.time)) / 675 * 4.4
+    angle = np.hypot(along, 1.1 * np.arange(4))
+    kelvin = 250 * np.log(2) * (0.52 / beam) ** 2 * 0.5 ** ((2 * angle / beam) ** 2)
+    dataset.space_counts[:] += np.rint(kelvin * made.gain[..., None])
+    product = calnoise.characterise(dataset)
+    error = abs(product.nedt_corrected / clean.nedt_corrected - 1)
+    assert error.max() > 0.15
+    assert flagged(product, "moon").values[error > 0.03].all()
+    assert not product.screened_count.sel(cause="off_target").any()
+
+
+@pytest.mark.parametrize("share", [0.3, 0.6, 1.0, 2.0])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_swing_along_the_orbit_is_neither(share, seed):
+    dataset = orbit("ATMS", int(2290 * share), seed)
+    phase = np.arange(dataset.sizes["scan"])[:, None] / 2290 + np.random.default_rng(seed).random()
+    dataset.warm_counts[:] += np.rint(400 * np.sin(2 * np.pi * phase))
+    product = calnoise.characterise(dataset)
+    assert not (flagged(product, "moon") | flagged(product, "sunlight")).any()

@@ -1,0 +1,145 @@
+"""A stalled or slipping mirror, and all that must not be taken for one."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from support.faults import VIEWS, lost, orbit, slip, stall, without
+from support.made import flagged
+
+import calnoise
+from calnoise.bursts import ScanFlag
+from calnoise.simulate import Noise, simulate_avhrr
+
+SIZES = {"AVHRR": (3000, 1023), "ATMS": (900, 65535), "AMSU-A": (750, 65535)}
+PLACES = {"start": (0.0, 0.4), "middle": (0.5, 0.6), "end": (0.6, 1.0), "most": (0.25, 1.0)}
+
+
+def assert_screened(clean, faulty, scans):
+    """Just those scans are lost, in every channel, and the rest is as if they had never been."""
+    found, expected = calnoise.characterise(faulty), calnoise.characterise(without(clean, scans))
+    count, total = scans.stop - scans.start, clean.sizes["scan"]
+    assert_array_equal(lost(found, "off_target"), count)
+    assert_allclose(found.nedt_corrected, expected.nedt_corrected)
+    assert_allclose(found.scan_nedt, expected.scan_nedt)
+    assert found.faults.startswith(f"{count} of {total} scans do not show the calibration targets")
+    assert not flagged(found, "moon").any()
+
+
+def assert_untouched(dataset):
+    product = calnoise.characterise(dataset)
+    assert not lost(product, "off_target").any()
+    assert not lost(product, "fading_link").any()
+    assert product.faults == ""
+    return product
+
+
+@pytest.mark.parametrize("instrument", SIZES)
+@pytest.mark.parametrize(
+    ("kind", "size", "place"),
+    [
+        ("stall", 0.97, "most"),
+        ("stall", 0.3, "most"),
+        ("stall", 0.1, "start"),
+        ("stall", 0.03, "middle"),
+        ("slip", 1.0, "end"),
+        ("slip", 0.3, "middle"),
+    ],
+)
+def test_scans_off_target_are_screened_in_all_channels(instrument, kind, size, place):
+    total, top = SIZES[instrument]
+    clean, scans = orbit(instrument, total), slice(*(int(total * at) for at in PLACES[place]))
+    if kind == "stall":
+        faulty = stall(clean, scans, size, top=top)
+    else:
+        faulty = slip(clean, scans, np.random.default_rng(0), size, top=top)
+    assert_screened(clean, faulty, scans)
+
+
+@pytest.mark.parametrize("instrument", SIZES)
+@pytest.mark.parametrize("kind", ["stall", "slip"])
+def test_a_file_that_is_all_off_target_has_no_value(instrument, kind):
+    clean, scans, top = orbit(instrument, 600), slice(0, 600), SIZES[instrument][1]
+    if kind == "stall":
+        faulty = stall(clean, scans, top=top)
+    else:
+        faulty = slip(clean, scans, np.random.default_rng(0), top=top)
+    whole = calnoise.pool(calnoise.characterise(faulty))
+    assert whole.nedt.isnull().all() and whole.scan_nedt.isnull().all()
+    assert (flagged(whole, "too_few_scans") & flagged(whole, "heavily_screened")).all()
+
+
+def test_a_mirror_that_drifts_off_slowly_is_followed_back():
+    clean = orbit()
+    share = np.linspace(0, 1, 1000)[:, None]
+    whole = calnoise.pool(calnoise.characterise(stall(clean, slice(2000, 3000), share)))
+    assert_allclose(lost(whole, "off_target"), 1000, atol=20)
+    assert_allclose(whole.gain, calnoise.pool(calnoise.characterise(clean)).gain, rtol=0.005)
+
+
+def test_a_scene_whose_texture_hides_its_jumps():
+    clean, scans = orbit(), slice(1000, 1800)
+    assert_screened(clean, slip(clean, scans, np.random.default_rng(0), 0.03, 4.0, 50), scans)
+
+
+def test_one_channel_alone_shows_a_stall():
+    clean, scans = orbit().sel(channel=["4"]), slice(2000, 3000)
+    assert_screened(clean, stall(clean, scans), scans)
+
+
+def test_one_antenna_of_amsu_a_stalls_alone():
+    dataset = orbit("AMSU-A", 750)
+    dataset.space_counts[:2, 500:] += 3900
+    found = lost(calnoise.characterise(dataset), "off_target")
+    assert found[:, 0].tolist() == [250, 250, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize("empty", [False, True])
+def test_the_reader_s_word_is_taken_even_for_most_of_a_file(empty):
+    clean, scans = orbit("ATMS", 400), slice(180, 400)
+    flags = np.where(np.arange(400) >= 180, ScanFlag.OFF_TARGET, 0).astype(np.uint8)
+    staring = without(clean, scans) if empty else clean
+    assert_screened(clean, staring.assign(scan_flags=("scan", flags)), scans)
+
+
+@pytest.mark.parametrize("instrument", SIZES)
+@pytest.mark.parametrize("change", ["gain", "all gains", "offsets", "dies", "dead", "gap", "moon"])
+def test_what_is_no_fault_of_the_mirror_stays_in(instrument, change):
+    total = SIZES[instrument][0]
+    dataset = orbit(instrument, total)
+    space, warm = (dataset[name].values for name in VIEWS)
+    contrast, late = np.rint((warm - space).mean((1, 2), keepdims=True)), slice(total // 3, None)
+    if change == "gain":
+        warm[1, late] -= np.rint(0.4 * contrast[1])
+    elif change == "all gains":
+        warm[:, late] += np.rint(0.1 * contrast)
+    elif change == "offsets":
+        space[:, late] += np.rint(0.04 * contrast)
+        warm[:, late] += np.rint(0.04 * contrast)
+    elif change in ("dies", "dead"):
+        scans = late if change == "dies" else slice(None)
+        warm[1, scans] = space[1, scans]
+    elif change == "gap":
+        dataset = dataset.isel(scan=np.r_[0 : total // 5, total // 2 : total])
+    else:
+        hump = np.exp(-(((np.arange(total) - total / 2) * dataset.scan_period / 90) ** 2))
+        space += np.rint(0.12 * contrast * hump[:, None])
+    product = assert_untouched(dataset)
+    assert flagged(product, "moon").any() == (change == "moon")
+
+
+@pytest.mark.parametrize("alpha", [2, 0, -1, -2])
+@pytest.mark.parametrize("factor", [3, 10, 40])
+def test_loud_periods_in_all_channels_stay_in(alpha, factor):
+    noise = Noise(alpha=alpha, loud=[(0, 200), (900, 1500)], loud_factor=factor, shot=0.2)
+    assert_untouched(simulate_avhrr(scans=2500, noise=noise, channel_3a=[(1200, 2000)]).bursts)
+
+
+def test_chunks_change_nothing_and_the_written_product_tells_of_the_stall(tmp_path):
+    faulty = slip(stall(orbit(), slice(0, 1100)), slice(1950, 2050), np.random.default_rng(0))
+    now = calnoise.characterise(faulty, {"block_scans": 400})
+    later = calnoise.characterise(faulty.chunk(scan=500), {"block_scans": 400}).compute()
+    xr.testing.assert_equal(later, now)
+    calnoise.write_product(later, tmp_path / "a.noise.nc")
+    assert calnoise.open_product(tmp_path / "a.noise.nc").faults == now.faults
+    assert now.faults.startswith("1200 of 3000 scans")
