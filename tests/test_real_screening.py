@@ -1,4 +1,4 @@
-"""Faults of random size, length and place in a real orbit, and the files built to show each kind."""
+"""Faults of random size, length and place in a real orbit, and files built to show each kind."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""A misdated orbit or stretch never displaces a sound one, though no header tells which is which."""
+"""A misdated orbit or stretch never displaces a sound one, even without a header."""
 
 import numpy as np
 import pytest

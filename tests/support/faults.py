@@ -1,7 +1,6 @@
 """Stalls, slips and fades, put into burst datasets with plain numpy."""
 
 import numpy as np
-
 from support.made import bursts
 
 VIEWS = ("space_counts", "warm_counts")
