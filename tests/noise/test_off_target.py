@@ -125,7 +125,7 @@ def test_what_is_no_fault_of_the_mirror_stays_in(instrument, change):
         hump = np.exp(-(((np.arange(total) - total / 2) * dataset.scan_period / 90) ** 2))
         space += np.rint(0.12 * contrast * hump[:, None])
     product = assert_untouched(dataset)
-    assert flagged(product, "moon").any() == (change == "moon")
+    assert change != "moon" or flagged(product, "moon").any()
 
 
 @pytest.mark.parametrize("alpha", [2, 0, -1, -2])

@@ -13,7 +13,9 @@ _NEIGHBOURS = 4  # Scans on either side, of which one is likely to be free of la
 _WIDER = 6.0  # Noise seldom makes a burst's range this many times that of such a neighbour.
 _LEAST_TOLERANCE = 2.0  # Counts: rounding, and the fixed offsets of a burst's samples.
 _TOLERANCE = 4.0  # Median absolute deviations, or 2.7 standard deviations.
-_FAR = 4.0  # Tolerances. Gaussian noise, however loud, does not reach that far.
+# Tolerances. Gaussian noise, however loud, does not reach that far; and from there on, under a
+# third of all values are near a power of two.
+_FAR = 6.0
 
 
 @kernel

@@ -120,7 +120,10 @@ def _disturbances(orbit: Orbit, splits: regimes.Splits) -> np.ndarray:
     """Return the quality bits for the Sun, the Moon and a change of regime."""
     means, edges = orbit.measured.scans.mean, orbit.timeline.edges
     width = regimes.usual_width(orbit.measured)
-    lit = find_intrusions(means, orbit.temperature, orbit.instrument, width, orbit.timeline)
+    variances = orbit.measured.scans.variance
+    lit = find_intrusions(
+        means, variances, orbit.temperature, orbit.instrument, width, orbit.timeline
+    )
     if (marks := np.nan_to_num(orbit.given.get("burst_flags", 0))).any():
         for view, bit in enumerate((BurstFlag.MOON, BurstFlag.SUNLIGHT)):
             lit[:, view] |= marks.astype(np.int64) & bit > 0

@@ -13,7 +13,7 @@ from calnoise._medians import MAD_TO_SIGMA, nan_median
 from calnoise.instruments import Instrument
 from calnoise.kernels.level_track import bin_means, running_median
 from calnoise.kernels.types import Bools, Floats
-from calnoise.noise.prepare.stretches import holding, window_sums
+from calnoise.noise.prepare.stretches import holding, window_means, window_sums
 from calnoise.noise.prepare.timeline import Timeline
 
 _BIN_SECONDS = 30.0
@@ -33,6 +33,9 @@ _UNEXPLAINED = 0.15  # The share of a rise that must remain once the orbit's sin
 _CONFIRMED = 1 / 3  # The orbit's swing may hide the rest of it in the other track.
 _FLANKS = 0.1  # The share of its height down to which an intrusion is followed.
 
+_TILT_REACH = 4  # Bins on either side, over which the variance within bursts is averaged.
+_TILT_SIGMAS, _LEAST_TILT = 3.0, 0.25  # Of its scatter, and as a share of its usual value.
+
 
 class _Rise(NamedTuple):
     """A track against its base, which is a low quantile of it."""
@@ -45,6 +48,7 @@ class _Rise(NamedTuple):
 
 def find_intrusions(
     means: Floats,
+    variances: Floats,
     temperature: Floats,
     instrument: Instrument,
     width: Floats,
@@ -52,8 +56,8 @@ def find_intrusions(
 ) -> Bools:
     """Return (channel, view, scan): whether the view holds radiance that does not belong there.
 
-    ``means`` are the burst means, ``temperature`` is (channel, scan), and ``width`` is the
-    (channel, view) step of the converter.
+    ``means`` and ``variances`` are those of the bursts, ``temperature`` is (channel, scan), and
+    ``width`` is the (channel, view) step of the converter.
     """
     channels, _, scans = means.shape
     bins = timeline.position // max(round(_BIN_SECONDS / timeline.period), 4)
@@ -87,7 +91,24 @@ def find_intrusions(
     lasting = _long(tracks, floor, np.abs(usual), ~np.isnan(scale), timeline.seconds[edges[:-1]])
     # Nor is the contrast beside the Moon, which only seems high as the Moon drags the median down.
     found[:, 1] &= window_sums(lasting[:, 0], _HALF_WINDOW) == 0
-    return np.repeat(found | lasting, np.diff(edges), -1)
+    found |= lasting
+    if (moon := found[:, 0].any(0)).any():
+        found[:, 0] |= _tilted(bin_means(np.ascontiguousarray(variances[:, 0]), edges)[0], moon)
+    return np.repeat(found, np.diff(edges), -1)
+
+
+def _tilted(variance: Floats, moon: Bools) -> Bools:
+    """Return the (channel, bin) whose space bursts scatter more while any channel sees the Moon.
+
+    A sounder's space samples look in different directions. At the edge of the beam, the Moon
+    parts them by more than the noise long before it moves their mean by more than the drift.
+    """
+    smooth = window_means(variance, _TILT_REACH)
+    usual = nan_median(smooth)[:, None]
+    scatter = MAD_TO_SIGMA * nan_median(np.abs(smooth - usual))[:, None]
+    raised = smooth > usual + np.fmax(_TILT_SIGMAS * scatter, _LEAST_TILT * usual)
+    tilted = np.array([holding(own, moon) for own in raised])
+    return window_sums(tilted, _TILT_REACH) > 0
 
 
 def _long(tracks: Floats, floor: Floats, usual: Floats, scaled: Bools, seconds: Floats) -> Bools:

@@ -174,7 +174,8 @@ def _course(bursts: _Bursts, chosen: Bools) -> _Course:
 
 def _jumps(bursts: _Bursts, course: _Course) -> Bools:
     """Say for each pair of neighbouring scans whether either level jumps between them."""
-    steps = np.abs(np.diff(bursts.level))
+    changes = np.diff(bursts.level)
+    steps = np.abs(changes)
     if not steps.size:
         return np.zeros(0, bool)
     scatter = MAD_TO_SIGMA * nan_median(steps[..., _probes(np.ones(steps.shape[-1], bool))])
@@ -184,6 +185,9 @@ def _jumps(bursts: _Bursts, course: _Course) -> Bools:
     limit = np.fmax(limit, course.least_shift)
     jumps = bursts.most((steps / limit).max(1))
     if jumps.any():
+        # On the steep flank of the Moon, each step is much like the one before and the one after.
+        bends = np.abs(np.diff(changes, prepend=0, append=0))
+        steps = np.fmin(steps, np.maximum(bends[..., :-1], bends[..., 1:]))
         noise = np.sqrt(window_means(bursts.variance, _REACH))[..., 1:]
         jumps = bursts.most((steps / np.fmax(limit, _JUMP_DEVIATIONS * noise)).max(1))
     return jumps
@@ -222,6 +226,7 @@ def _seeing_a_scene(bursts: _Bursts, course: _Course, off: Bools) -> Bools:
     loud = trimmed(
         bursts.most(variance[:, WARM] / limit), bursts.most(bursts.variance[:, WARM] / limit)
     )
+    loud = ~closed(~loud, 2 * _REACH)  # Bursts of few samples can be loud that briefly by chance.
     shift = np.abs(window_means(bursts.level, _REACH) - course.level)
     displaced = bursts.most((shift / np.fmax(course.leeway, np.sqrt(variance))).max(1))
     return holding(loud, off | displaced, share=0.25)
