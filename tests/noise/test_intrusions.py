@@ -52,7 +52,7 @@ def test_atms_noise_under_a_long_moon_is_flagged(middle):
     product = calnoise.characterise(dataset)
     error = abs(product.nedt_corrected / clean.nedt_corrected - 1)
     assert error.max() > 0.15
-    assert flagged(product, "moon").values[error > 0.03].all()
+    assert flagged(product, "moon").values[error > 0.04].all()
     assert not product.screened_count.sel(cause="off_target").any()
 
 

@@ -18,6 +18,7 @@ from calnoise.noise.blocks import join_blocks
 from calnoise.noise.catalogue import without_interim
 from calnoise.noise.declaration import Values
 from calnoise.noise.prepare.timeline import Timeline, plan_timelines
+from calnoise.product.faults import time_faults, with_screening_faults
 from calnoise.product.record import Record, as_stored, to_dataset
 from calnoise.product.variables import BLOCK_VARIABLES, FILE_VARIABLES
 
@@ -66,7 +67,8 @@ def analyse(bursts: xr.Dataset, config: Config) -> Record:
     timelines = plan_timelines(time, flags, orbit, period, block_scans, _name(bursts))
     arrays = {name: variables[name].data for name in INPUTS if name in variables}
     values = as_stored(_known_at_once(timelines, instrument, arrays["space_counts"].shape[2]))
-    if any(variables[name].chunks for name in arrays):
+    lazy = any(variables[name].chunks for name in arrays)
+    if lazy:
         from calnoise.product.lazy import lazy_values
 
         values |= lazy_values(arrays, timelines, instrument, config.screening, values)
@@ -77,6 +79,9 @@ def analyse(bursts: xr.Dataset, config: Config) -> Record:
         raise KeyError(f"{sorted(lacking)} are declared, but no step computes them")
     described = _attributes(attrs, config, instrument, timelines, len(time))
     described["burst_samples"] = np.int32(len(values["sample"]))
+    if not lazy:  # A lazy product gets these sentences when it is written.
+        counts = values["screened_count"], values["scan_count"]
+        described["faults"] = with_screening_faults(described["faults"], *counts)
     if "gain" in arrays:
         described["constants_source"] = "the gain is that of the input"
     return Record(values, described)
@@ -109,10 +114,7 @@ def _attributes(
 ) -> dict[str, Any]:
     simulated = str(given.get("simulated")).lower() in ("true", "1")
     subject = f"{'simulated ' * simulated}{given['platform']} {given['instrument']}"
-    faults = str(given.get("faults", "")).splitlines()
-    kept = sum(len(line.rows) + int(line.dropped[0].sum()) for line in timelines)
-    if kept < scans:
-        faults.append(f"{scans - kept} of {scans} scans have a repeated or impossible time")
+    faults = [*str(given.get("faults", "")).splitlines(), *time_faults(timelines, scans)]
     block_scans = timelines[0].block_scans
     attrs = {
         "Conventions": "CF-1.11, ACDD-1.3",
@@ -140,6 +142,7 @@ def _attributes(
         "settings": json.dumps(config.science() | {"block_scans": block_scans}),
         "constants_source": instrument.constants_source,
     }
-    if str(given.get("time_doubted")).lower() in ("true", "1"):
+    doubted = str(given.get("time_doubted")).lower() in ("true", "1")
+    if doubted or any(timeline.doubted for timeline in timelines):
         attrs["time_doubted"] = "true"
     return attrs | {"simulated": "true"} if simulated else attrs
