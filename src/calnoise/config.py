@@ -71,6 +71,7 @@ class Config(_Table):
     workers: int | None = Field(default=None, ge=1)
     scheduler: str | None = None
     cluster: Cluster | None = None
+    file_timeout: float = Field(default=1800.0, gt=0, le=1e8)
     overwrite: bool = False
     report: bool = True
     storage: dict[str, dict[str, Any]] = Field(default={}, repr=False)
@@ -85,7 +86,7 @@ class Config(_Table):
     def science(self) -> dict[str, Any]:
         """Return the settings that can change a product's numbers."""
         how_to_run = {"workers", "scheduler", "cluster", "overwrite", "report", "max_unpacked_gib"}
-        return self.model_dump(mode="json", exclude=how_to_run | {"storage"})
+        return self.model_dump(mode="json", exclude=how_to_run | {"storage", "file_timeout"})
 
 
 ConfigLike = Config | Mapping[str, Any] | str | PathLike[str] | None

@@ -210,8 +210,8 @@ def test_staring_scans_are_screened_under_their_own_cause(read):
     counts = np.rint(noise + np.reshape([12_000, 20_000], (2, 1, 1, 1))).astype(int)
     normal = hand.telemetry(range(180)) | hand.science(range(180), bursts=counts)
     staring = hand.science(range(180, 400), **TEST_MODES["staring"])
-    product = characterise(read(normal | staring), block_scans=400)
-    screened = product.screened_bursts.sum("time")
+    product = characterise(read(normal | staring), {"block_scans": 400})
+    screened = product.screened_count.sum("time")
     assert (screened.sel(cause="off_target") == 220).all() and screened.sum("cause").max() < 223
     assert float(product.allan_deviation.mean()) == pytest.approx(10, rel=0.02)
 

@@ -1,7 +1,9 @@
 import gzip
 
+import numpy as np
 import pytest
 from support import atms_by_hand as hand
+from support import l1a_by_hand
 from support.amsua_by_hand import level1b
 from support.fuzz import fuzz
 
@@ -50,6 +52,17 @@ def test_rdr(tmp_path, cases):
     packed = hand.write_granules(tmp_path / "b", granules, compression="gzip").read_bytes()
     seeds = [plain, packed + b"\0", write_rdr(simulate_atms(2), tmp_path)[0].read_bytes()]
     check(fuzz(seeds, tmp_path / "f", cases, hot=[(0, 6000)], read=alone_or_joined), cases)
+
+
+def test_l1a(tmp_path, cases):
+    """HDF5 finds damage to most of such a file by its checksums, so the values are aimed at."""
+    fields = l1a_by_hand.fields(l1a_by_hand.noisy_counts(3)[0])
+    plain = l1a_by_hand.write(tmp_path / "a", fields).read_bytes()
+    packed = l1a_by_hand.write(tmp_path / "b", fields, compression="zlib").read_bytes()
+    stored = [np.asarray(values, kind).tobytes() for _, kind, values in fields.values()]
+    hot = [(plain.find(data), plain.find(data) + len(data)) for data in stored]
+    cases = min(cases // 4, 500)  # A case costs several times as much as one of the others.
+    check(fuzz([plain, packed], tmp_path / "f", cases, hot=hot, read=alone_or_joined), cases)
 
 
 def test_what_can_be_read_can_be_analysed(tmp_path, cases):

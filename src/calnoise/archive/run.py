@@ -75,6 +75,7 @@ def process(
     workers: int | None = None,
     scheduler: Any = None,
     shard: str | tuple[int, int] | None = None,
+    file_timeout: float | None = None,
     overwrite: bool | None = None,
     platform: str | None = None,
     year: int | None = None,
@@ -105,6 +106,8 @@ def process(
     shard
         ``"I/N"`` or ``(I, N)``: do every N-th input from number I on, counted from 0, and leave
         the rest of the work to `summarise`.
+    file_timeout
+        The seconds that one input may take before it fails. By default 1800.
     overwrite
         Do everything again.
     platform, year
@@ -122,7 +125,9 @@ def process(
         If the output cannot be written. What was finished stays.
     """
     flags = {"block_scans": block_scans, "platform": platform, "year": year, "report": report}
-    settings, client = _settings(config, workers, scheduler, overwrite=overwrite, **flags)
+    settings, client = _settings(
+        config, workers, scheduler, file_timeout=file_timeout, overwrite=overwrite, **flags
+    )
     folder, part, given = _folder(output), _shard(shard), as_list(inputs)
     found = _find(given, settings, folder)
     layout.prepare(folder)
@@ -152,6 +157,7 @@ def extract(
     workers: int | None = None,
     scheduler: Any = None,
     shard: str | tuple[int, int] | None = None,
+    file_timeout: float | None = None,
     overwrite: bool | None = None,
     platform: str | None = None,
     year: int | None = None,
@@ -159,7 +165,7 @@ def extract(
 ) -> Run:
     """Write the bursts of each orbit as ``<name>.bursts.nc``. Arguments are as for `process`."""
     flags = {"overwrite": overwrite, "platform": platform, "year": year}
-    settings, client = _settings(config, workers, scheduler, **flags)
+    settings, client = _settings(config, workers, scheduler, file_timeout=file_timeout, **flags)
     folder, part = _folder(output), _shard(shard)
     found = _find(as_list(inputs), settings, folder, extracting=True)
     layout.prepare(folder)

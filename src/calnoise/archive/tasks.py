@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from calnoise._files import atomic_path
 from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.archive import layout
+from calnoise.archive.clock import restart_clock
 from calnoise.archive.jobs import Context, Job, Listed
 from calnoise.archive.notes import Note
 from calnoise.archive.placing import place, remove_own
@@ -88,6 +89,7 @@ def _enter(context: Context, job: Job, source: "Source") -> list[Listed]:
 
     listing = containers.can_list(source)
     members: list[Listed] = []
+    restart_clock()  # A member's time does not include the download of its container.
     for location, problem, spoils in (containers.list_members if listing else containers.walk)(
         source
     ):
@@ -102,6 +104,7 @@ def _enter(context: Context, job: Job, source: "Source") -> list[Listed]:
         members.append(Listed(inner, location.name, problem, location.entry if listing else None))
         if not listing and not problem:
             _do_member(context, job, context.member_job(job, members[-1]), location)
+        restart_clock()
     return members
 
 

@@ -14,7 +14,7 @@ from calnoise.archive import layout
 from calnoise.archive.jobs import Context, Job, Listed
 from calnoise.archive.lists import FileStatus, combine
 from calnoise.archive.notes import Note
-from calnoise.archive.runner import Runner
+from calnoise.archive.runner import Lost, Runner
 from calnoise.archive.tasks import run_job
 from calnoise.errors import InputError, OutputError
 from calnoise.inputs.finding import Input
@@ -25,7 +25,6 @@ Outcome = tuple[Job, Note]
 _LONGEST_RUN = 7 * 86400  # seconds, after which the scratch folder of another host counts as left
 _WITHOUT_CLUSTER = 2  # files
 _BULKY = 1 << 28  # bytes; a container of this size may hold many orbits
-_KILLER = "the worker process died each time it was given this; is it damaged, or memory short?"
 
 _log = logging.getLogger("calnoise")
 
@@ -194,11 +193,11 @@ class Work:
         self._progress(stage, done, total)
         while pending:
             again = []
-            for job, note in self._runner.map(partial(run_job, context), pending, small):
-                if note is None and self._blame_member(job, _KILLER):
+            for job, note in self._runner.map_inputs(partial(run_job, context), pending, small):
+                if isinstance(note, Lost) and self._blame_member(job, note.reason):
                     again.append(job)
                     continue
-                yield job, note or self._blame(job, _KILLER)
+                yield job, self._blame(job, note.reason) if isinstance(note, Lost) else note
                 done += 1
                 self._progress(stage, done, total)
             pending = again

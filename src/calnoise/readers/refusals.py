@@ -37,7 +37,7 @@ _ORBIT_NAME = re.compile(
     r"\.(l1b|hrpt?|hmf|raw16|h5|nc|pds|nat|gc|wi|sv|mm)$",
     re.IGNORECASE,
 )
-_READABLE = "NOAA or AAPP level 1b, raw HRPT frames, ATMS RDR or packets, and burst files"
+_READABLE = "NOAA or AAPP level 1b, raw HRPT frames, ATMS RDR, L1A or packets, and burst files"
 
 
 def recognise(source: Source) -> Identity | None:
@@ -82,7 +82,7 @@ def last_resort(source: Source) -> Identity:
         state = "is cut short before any content" if source.cut_short else "is empty"
         return Identity("empty file", "other" if companion else "unusable", state)
     if source.is_hdf5 or source.head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
-        reason = "is NetCDF or HDF5 without 'space_counts' and 'warm_counts', and no ATMS RDR"
+        reason = "is NetCDF or HDF5 without 'space_counts' and 'warm_counts', nor ATMS RDR or L1A"
         return Identity("NetCDF or HDF5", "unusable", reason)
     text = decode_text(source.head[:4096])
     if sum(not (c.isprintable() or c.isspace()) for c in text) > len(text) // 50:

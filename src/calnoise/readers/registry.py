@@ -16,6 +16,7 @@ from calnoise.readers.identity import Identity
 FORMATS = (
     "refusals",
     "atms.rdr",
+    "atms.l1a",
     "netcdf",
     "atovs.amsua",
     "atovs.amsub",
