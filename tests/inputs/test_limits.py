@@ -23,7 +23,7 @@ SMALL = {"max_unpacked_gib": 1 / 1024}
 
 
 def header(size: int, kind: bytes = tarfile.REGTYPE) -> bytes:
-    member = tarfile.TarInfo("zeros")
+    member = tarfile.TarInfo("zeros.txt")
     member.size, member.type = size, kind
     return member.tobuf(tarfile.GNU_FORMAT)
 
@@ -83,11 +83,11 @@ from calnoise.readers import open_bursts, registry
 for name in registry.FORMATS:
     registry.module(name)
 open_bursts(sys.argv[1])
-room = psutil.Process().memory_info().vms + (300 << 20)
+room = psutil.Process().memory_info().vms + (200 << 20)
 resource.setrlimit(resource.RLIMIT_AS, (room, room))
 for path in sys.argv[2:]:
     try:
-        open_bursts(path, config={"max_unpacked_gib": 0.5})
+        open_bursts(path, config={"max_unpacked_gib": 0.25})
     except calnoise.InputError as error:
         print(error.reason)
 """
@@ -96,29 +96,30 @@ for path in sys.argv[2:]:
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
 def test_bombs_are_refused_under_a_cap_on_memory(tmp_path: Path) -> None:
+    """Each would need more than the 200 MiB that the process has left."""
     zeros, orbit = gzip.compress(bytes(16 * MIB)), orbit_bytes()
     bombs = {
-        "one member": (gzip.compress(header(64 << 30)) + zeros * 64, "limit of 0.5 GiB"),
+        "one member": (gzip.compress(header(64 << 30)) + zeros * 64, "limit of 0.25 GiB"),
         "many members": (
-            (bz2.compress(header(400 * MIB)) + bz2.compress(bytes(MIB)) * 400) * 99,
+            (bz2.compress(header(200 * MIB)) + bz2.compress(bytes(MIB)) * 200) * 99,
             "500 times",
         ),
         "long name": (
             gzip.compress(header(1 << 30, tarfile.GNUTYPE_LONGNAME)) + zeros * 64,
-            "damaged",
+            "500 times",
         ),
         "after the end": (gzip.compress(tar({"a.txt": b"Text."})) + zeros * 640, "500 times"),
-        "lying zip": (lying_zip(400 * MIB), "size or checksum"),
-        "packed member": (tar({"a": gzip.compress(orbit) + zeros * 64}), "limit of 0.5 GiB"),
+        "lying zip": (lying_zip(220 * MIB), "size or checksum"),
+        "packed member": (tar({"a": gzip.compress(orbit) + zeros * 64}), "limit of 0.25 GiB"),
         "xz": (
             lzma.compress(orbit) + lzma.compress(bytes(16 * MIB), preset=0) * 64,
-            "limit of 0.5",
+            "limit of 0.25",
         ),
-        "Z": (ncompress.compress(orbit + bytes(520 * MIB)), "limit of 0.5 GiB"),
+        "Z": (ncompress.compress(orbit + bytes(260 * MIB)), "limit of 0.25 GiB"),
     }
     write(tmp_path, {"sound": orbit} | {name: data for name, (data, _) in bombs.items()})
     line = [sys.executable, "-c", CAPPED, "sound", *bombs]
     result = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr
     for reason, (name, (_, cause)) in zip(result.stdout.splitlines(), bombs.items(), strict=True):
-        assert cause in reason or (name == "many members" and "no format" in reason), name
+        assert cause in reason, name

@@ -27,7 +27,16 @@ def fetch(inputs: Any, out: Path, config: Any = None) -> Run:
     return extract(inputs, out, config, scheduler="synchronous")
 
 
-@pytest.mark.parametrize("form", ["named", "folder", "pattern", "tar.gz", "zip"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        pytest.param("named", marks=pytest.mark.slow),
+        "folder",
+        "pattern",
+        "tar.gz",
+        pytest.param("zip", marks=pytest.mark.slow),
+    ],
+)
 def test_http_gives_the_same_numbers(form: str, delivery: Files, plain: Run, out: Path) -> None:
     packed = {"tar.gz": {"a": gzip.compress(tar(delivery), 1)}, "zip": {"a": zipped(delivery)}}
     with serving(packed.get(form, delivery)) as server:
@@ -172,6 +181,22 @@ def test_a_server_that_is_silent_or_gone() -> None:
     with socket.socket() as deaf, pytest.raises(InputError, match="cannot be reached"):
         deaf.bind(("127.0.0.1", 0))  # The port is ours, and nothing listens on it.
         open_bursts(f"http://127.0.0.1:{deaf.getsockname()[1]}/a")
+
+
+@pytest.mark.parametrize("name", ["a", ""])
+def test_the_time_limit_holds_while_inputs_are_found(name: str) -> None:
+    with serving({"a": b""}) as server, pytest.raises(InputError, match=r"timed out after 0\.1 s"):
+        server.always[name] = "silent"
+        open_bursts(f"{server.url}/{name}", config={"file_timeout": 0.1})
+
+
+@pytest.mark.slow
+def test_a_download_that_outlasts_the_time_limit_fails_alone(out: Path) -> None:
+    with serving(orbits(2)) as server:
+        server.faults["orbit0.l1b"] = ["stall"]
+        config = {"file_timeout": 10, "storage": {"http": {"timeout": 600}}}
+        stalled, sound = fetch(f"{server.url}/", out, config).files
+    assert "timed out after 10 s" in stalled.reason and sound.status == "done"
 
 
 def test_a_folder_that_cannot_be_listed_is_no_empty_folder() -> None:

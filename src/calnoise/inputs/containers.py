@@ -104,7 +104,7 @@ def _members(source: Source, allowance: _Allowance, read: bool) -> Iterator[Memb
     try:
         with _opened(source, allowance) as (file, headers):
             for header in headers:
-                inner = re.sub(r"^(\./)+", "", header.name)[:_LONGEST_NAME]
+                inner = re.sub(r"^(\./)+", "", header.name)[:_LONGEST_NAME].replace("\0", "_")
                 if inner.endswith("/") or not inner or _OWN.search(inner):
                     continue
                 name = inner.rpartition("/")[2]

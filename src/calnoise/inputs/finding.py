@@ -107,7 +107,7 @@ def _on_servers(urls: Iterable[str], config: Config) -> Iterator[Input]:
     try:
         lists = pool.map(lambda url: remote.expand(url, config), urls)
         files = sorted((file for files in lists for file in files), key=lambda file: file.named)
-        for file in pool.map(remote.describe, files):
+        for file in pool.map(lambda file: remote.describe(file, config), files):
             path = shown(file.remote.url)
             location = Location(path, name_in(file.remote.url), remote=file.remote)
             if file.named or f"/{_OWN}" not in path:

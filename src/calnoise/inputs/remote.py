@@ -4,12 +4,14 @@ The libraries' errors quote URLs and keys, so none of their text is passed on.
 """
 
 import io
+import math
 import os
 import re
 import secrets
 import string
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.util import find_spec
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote
@@ -49,18 +51,20 @@ def expand(url: str, config: Config) -> list[Listed]:
     remote = Remote(protocol + url[len(protocol) :], options, None)
     try:
         system = _file_system(remote)
-        return _retried(url, lambda: _expand(system, remote))
+        limit = config.file_timeout
+        return _retried(url, lambda: _expand(system, remote, _within(system, limit)), limit)
     except InputError as error:
         return [Listed(remote, True, problem=error.reason)]
 
 
-def describe(listed: Listed) -> Listed:
+def describe(listed: Listed, config: Config) -> Listed:
     """Ask for a file's size and version, unless the listing gave them."""
     if listed.version or listed.problem:
         return listed
     remote, system = listed.remote, _file_system(listed.remote)
+    ask = partial(system.info, _address(remote.url), **_within(system, config.file_timeout))
     try:
-        details = _retried(remote.url, lambda: system.info(_address(remote.url)))
+        details = _retried(remote.url, ask, config.file_timeout)
     except InputError as error:
         return listed._replace(problem=error.reason)
     return _described(remote, listed.named, details)
@@ -96,12 +100,17 @@ class _Sink(io.RawIOBase):
         return len(piece)
 
 
-def _expand(system: Any, remote: Remote) -> list[Listed]:
+def _within(system: Any, seconds: float) -> dict[str, Any]:
+    """Return what ends a call in time: no worker's clock runs while inputs are found."""
+    return {"timeout": seconds} if system.async_impl else {}
+
+
+def _expand(system: Any, remote: Remote, in_time: dict[str, Any]) -> list[Listed]:
     url, web = remote.url, _protocol(remote.url) in _HTTP
     address, query = split_query(url)
     pattern = re.search(r"[*?\[]", address.split("/", 3)[-1]) and not query
     # Otherwise fsspec passes in silence over a folder of a web server that it cannot read.
-    strict = {"on_error": "raise"} if web else {}
+    strict = in_time | ({"on_error": "raise"} if web else {})
     if pattern:
         matches = system.glob(url, detail=True, **strict)
     elif web and (query or not address.endswith("/")):
@@ -109,7 +118,7 @@ def _expand(system: Any, remote: Remote) -> list[Listed]:
     elif web:
         matches = {url: {"type": "directory"}}
     else:
-        matches = {url: system.info(url)}
+        matches = {url: system.info(url, **in_time)}
         if matches[url]["type"] != "directory":
             return [_described(remote, True, matches[url])]
     if not matches:
@@ -197,8 +206,8 @@ def _s3_options(options: dict[str, Any]) -> dict[str, Any]:
     return {"anon": not has_keys} | others | {"config_kwargs": own | given.get("config_kwargs", {})}
 
 
-def _retried(url: str, action: Callable[[], _Result]) -> _Result:
-    attempts = 0
+def _retried(url: str, action: Callable[[], _Result], seconds: float = math.inf) -> _Result:
+    attempts, deadline = 0, time.monotonic() + seconds
     while True:
         try:
             return action()
@@ -207,6 +216,10 @@ def _retried(url: str, action: Callable[[], _Result]) -> _Result:
         except Exception as error:
             reason, transient = _explain(error, _protocol(url))
         attempts += 1
+        if transient and time.monotonic() >= deadline:
+            raise InputError(
+                shown(url), f"timed out after {seconds:g} s (--file-timeout): {reason}"
+            )
         if not transient or attempts > len(_WAITS):
             raise InputError(shown(url), reason + f" (tried {attempts} times)" * (attempts > 1))
         time.sleep(_WAITS[attempts - 1])
