@@ -45,6 +45,8 @@ class Hirs(Instrument):
     spike_counts = 12.0
     odd_samples = 2
     count_limits = (-4095.0, 4095.0)
+    # The histogram of an orbit's Earth views shows 7 % on NOAA-19, and 11 % on NOAA-15.
+    code_unevenness = 0.07
     temperature_limits = (230.0, 350.0)
     # The correction takes the odd-even pickup out with the burst pattern, but Earth views keep it.
     headline = "nedt"

@@ -131,7 +131,9 @@ def _disturbances(orbit: Orbit, splits: regimes.Splits) -> np.ndarray:
     moon, sunlight = used_in(lit & ~np.isnan(means), edges).swapaxes(0, 1)
     flags = (moon * int(Quality.MOON) | sunlight * int(Quality.SUNLIGHT))[:, None].repeat(2, 1)
     for at, split in splits.items():
-        mixed = used_in(split.labels == 0, edges) & used_in(split.labels == 1, edges)
+        mixed = used_in(split.labels == 1, edges)
+        if not split.by_burst:  # A few loud bursts may fill a short block, and must still show.
+            mixed &= used_in(split.labels == 0, edges)
         flags[at] |= mixed * int(Quality.MIXED_REGIMES)
     return flags
 

@@ -35,6 +35,8 @@ class Split(NamedTuple):
     """By scan: 0 quiet, 1 loud, -1 unknown."""
     core: NDArray[np.bool_]
     """By scan: not next to a change of regime, where a group may hold some of both."""
+    by_burst: bool
+    """Whether each burst was judged alone."""
 
 
 Splits = dict[tuple[int, int], Split]
@@ -82,7 +84,7 @@ def find_regimes(measured: Measured, position: Ints) -> Splits:
         core = np.zeros(len(starts), bool)
         core[known] = steady
         by_scan = np.where(good, labels.repeat(sizes), -1)
-        splits[channel, view] = Split(np.exp(threshold), by_scan, core.repeat(sizes))
+        splits[channel, view] = Split(np.exp(threshold), by_scan, core.repeat(sizes), alone)
     return splits
 
 

@@ -15,8 +15,10 @@ from calnoise.instruments import Instrument
 from calnoise.kernels import screening
 from calnoise.kernels.flips import find_flips
 from calnoise.kernels.types import Bools, Codes, Floats, Ints
+from calnoise.noise.axes import fewest_scans
 from calnoise.noise.flags import CAUSES
 from calnoise.noise.prepare.fading import find_fading
+from calnoise.noise.prepare.odd_samples import plain_noise
 from calnoise.noise.prepare.off_target import find_off_target
 from calnoise.noise.prepare.pieces import Piece
 from calnoise.noise.prepare.timeline import Timeline
@@ -45,6 +47,8 @@ class Described(NamedTuple):
     """(channel, view, fact, scan), from `describe_bursts`."""
     flips: Codes
     """(channel, view, scan), from `find_flips`."""
+    plain: Bools
+    """(channel, view, scan), from `plain_noise`; all false for bursts too short to tell."""
     samples: int
     own: slice
     """The scans that lie in the piece's own blocks."""
@@ -79,13 +83,15 @@ def describe_piece(
             status[:, view][marks & incomplete > 0] = screening.INCOMPLETE
             status[:, view][marks & unusable > 0] = screening.FLAGGED
     facts, flips = np.empty((channels, len(views), 4, scans)), np.empty_like(status)
-    counts = np.empty((scans, samples))
+    plain, counts = np.zeros(status.shape, bool), np.empty((scans, samples))
     low, high = map(float, instrument.count_limits)
     for at in np.ndindex(channels, len(views)):
         counts[:] = views[at[1]][at[0], piece.rows]
         facts[at] = screening.describe_bursts(counts, status[at], low, high)
         flips[at] = find_flips(counts, facts[at], status[at])
-    return Described(status, facts, flips, samples, piece.own)
+        if fewest_scans(samples) == 1:
+            plain[at] = plain_noise(counts)
+    return Described(status, facts, flips, plain, samples, piece.own)
 
 
 def screen_orbit(
@@ -136,7 +142,8 @@ def _join(parts: Sequence[Described]) -> Described:
     status = np.concatenate([part.status[..., part.own] for part in parts], -1)
     facts = np.concatenate([part.facts[..., part.own] for part in parts], -1)
     flips = np.concatenate([part.flips[..., part.own] for part in parts], -1)
-    return Described(status, facts, flips, parts[0].samples, slice(None))
+    plain = np.concatenate([part.plain[..., part.own] for part in parts], -1)
+    return Described(status, facts, flips, plain, parts[0].samples, slice(None))
 
 
 def _mark(status: Codes, where: Bools, code: int) -> None:
@@ -166,7 +173,12 @@ def _single_faults(
 def _bit_errors(orbit: Described, given: Codes, floor: float, factor: float) -> Codes:
     status = given.copy()
     for at in np.ndindex(status.shape[:2]):
-        screening.mark_bit_errors(orbit.facts[at], status[at], orbit.samples, floor, factor)
+        facts = orbit.facts[at]
+        if (plain := orbit.plain[at]).any():
+            # Plain noise holds no bit error, so its deviation is judged in place of its extremes.
+            mean, variance, *_ = facts = facts.copy()
+            facts[2:, plain] = (mean + np.outer([-1, 1], np.sqrt(np.abs(variance))))[:, plain]
+        screening.mark_bit_errors(facts, status[at], orbit.samples, floor, factor)
     return status
 
 
