@@ -46,7 +46,7 @@ class Calibration(_Table):
     code_unevenness: float | None = Field(default=None, ge=0, le=1)
     """The least rms departure of the codes' widths to allow for; by default the instrument's."""
     constants: dict[str, dict[str, Any]] = {}
-    """Replacements for built-in constants, by platform."""
+    """Replacements for built-in constants, by instrument and platform."""
 
 
 class Cluster(_Table):

@@ -13,7 +13,7 @@ def process(
     config: shared.ConfigFile = None,
     block_scans: Annotated[
         int | None,
-        typer.Option(metavar="N", help="Scans in a block. Default: 1000 for AVHRR, else 300."),
+        typer.Option(metavar="N", help="Scans in a block. Default: the instrument's own."),
     ] = None,
     workers: shared.Workers = None,
     scheduler: shared.Scheduler = None,
