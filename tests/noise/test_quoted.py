@@ -39,7 +39,7 @@ def test_slow_wander_is_left_to_the_calibration(level):
 
 
 def test_a_wider_code_rounds_more_and_fractions_not_at_all():
-    analogue = np.random.default_rng(0).normal(500.1, 0.3, (SCANS, 10))
+    analogue = np.random.default_rng(0).normal(100.1, 0.3, (SCANS, 10))
     narrow, wide, plain = (
         pooled(calibrated(counts), {"screening": {"floor": 12}}).pixel_nedt[0, 0]
         for counts in (np.rint(analogue), 4 * np.rint(analogue) + 2, analogue)
