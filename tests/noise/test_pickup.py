@@ -79,3 +79,18 @@ def test_a_burst_of_four_is_too_short():
     rng = np.random.default_rng(0)
     noise = rng.standard_normal((300, 4)) + tone(rng, 300, 0.25, 1, 4)
     assert measured(np.rint(500 + 5 * noise)).pickup_frequency.isnull()
+
+
+def test_a_towering_pickup_needs_few_scans():
+    rng = np.random.default_rng(0)
+    noise = rng.standard_normal((16, 10)) + tone(rng, 16, 0.47, 20)
+    assert abs(measured(np.rint(500 + 5 * noise)).pickup_frequency - 0.47) < 0.02
+
+
+def test_real_hirs_has_a_ripple_and_an_odd_even_pickup(real_data):
+    """A periodogram of the bursts, by plain numpy, has the ripple at 0.076 to 0.080."""
+    path = real_data / "hirs" / "NSS.HIRX.NP.D11177.S0611.E0804.B1226667.WI.gz"
+    product = calnoise.characterise(calnoise.open_bursts(path))
+    assert_allclose(product.pickup_frequency.sel(channel=["1", "2", "3", "7"]), 0.078, atol=0.005)
+    assert_allclose(product.pickup_share.sel(channel="1"), 0.24, atol=0.03)
+    assert (product.pickup_frequency.sel(channel=["17", "18", "19"]) == 0.5).all()

@@ -90,6 +90,7 @@ def test_masked_blocks_are_left_out(product):
         {"m": [7, 2, 4]},
         {"scan_m": [20, 2]},
         {"channel": ["5", "3b"]},
+        {"scene": [300, 220]},
         {"other_channel": ["4"], "regime": ["loud"], "averaging_scans": [8], "sample_scans": [4]},
     ],
 )
@@ -110,7 +111,9 @@ def test_a_selected_b1_is_that_of_numpy():
     assert_allclose(found.scan_allan_deviation**2, np.mean(steps**2) / 2)
 
 
-@pytest.mark.parametrize("dim", ["view", "cause", "lag", "other_lag", "sample", "knot", "time"])
+@pytest.mark.parametrize(
+    "dim", ["view", "cause", "lag", "other_lag", "sample", "knot", "code", "time"]
+)
 def test_the_order_along_an_axis_does_not_matter(product, dim):
     found = calnoise.pool(product.isel({dim: slice(None, None, -1)}))
     # Where two blocks meet, each has a knot, and either may stand for the level.
@@ -130,6 +133,7 @@ def test_the_order_along_an_axis_does_not_matter(product, dim):
         {"sample": [0, 1, 2]},
         {"knot": [0, 1, 2]},
         {"sample": [0, 1, 2], "lag": [0, 1], "other_lag": [0, 1], "m": [0, 1]},
+        {"code": [0, 1]},
         {"m": []},
         {"channel": []},
         {"time": []},

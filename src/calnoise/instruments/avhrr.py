@@ -90,9 +90,10 @@ class Avhrr(Instrument):
         """Return the usable readings of each thermometer, in K."""
         return thermometer_readings(prt_counts, seconds, self.scan_period, self.thermometers)
 
-    def thermometer_variance(self, prt_counts: Floats, seconds: Floats) -> Floats:
+    def read_thermometers(self, prt_counts: Floats, seconds: Floats) -> tuple[Floats, Floats]:
         readings = self.thermometer_readings(prt_counts, seconds)
-        return reading_variance(prt_counts, readings, self.thermometers)
+        variance = reading_variance(prt_counts, readings, self.thermometers)
+        return mean_temperature(readings, seconds), variance
 
     def warm_radiance(self, temperature: Floats) -> Floats:
         exponent = _C2 * self._wavenumber / self._band_temperature(temperature)

@@ -96,9 +96,12 @@ class Instrument:
         """
         return np.full(len(seconds), np.nan)
 
-    def thermometer_variance(self, prt_counts: Floats, seconds: Floats) -> Floats:
-        """Return by scan the Allan variance, in K², of repeated readings of one thermometer."""
-        return np.full(len(seconds), np.nan)
+    def read_thermometers(self, prt_counts: Floats, seconds: Floats) -> tuple[Floats, Floats]:
+        """Return by scan the `warm_temperature`, and the Allan variance of one reading in K².
+
+        The variance is NaN unless the scan reads a thermometer several times in a row.
+        """
+        return self.warm_temperature(prt_counts, seconds), np.full(len(seconds), np.nan)
 
     def warm_radiance(self, temperature: Floats) -> Floats:
         """Return the warm target's radiance in mW m-2 sr-1 cm from K, both (channel, n)."""

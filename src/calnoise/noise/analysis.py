@@ -20,7 +20,8 @@ from calnoise.noise.prepare.pieces import Piece, cut_pieces
 from calnoise.noise.prepare.screen import describe_piece, screen_orbit, screened_piece
 from calnoise.noise.prepare.timeline import Timeline
 from calnoise.noise.stages import Measured, Orbit
-from calnoise.noise.statistics.nedt import scan_temperature, used_in
+from calnoise.noise.statistics.nedt import used_in
+from calnoise.noise.statistics.thermometers import read_thermometers
 
 _BY_SCAN = {"prt_counts": 0, "warm_temperature": 1, "gain": 1, "burst_flags": 1}  # Their scan axes.
 INPUTS = ("space_counts", "warm_counts", *_BY_SCAN)
@@ -107,8 +108,10 @@ def _derive(
     """Return the orbit with all its block values."""
     rows = timeline.rows - timeline.rows[0]
     given = {name: values.take(rows, _BY_SCAN[name]) for name, values in given.items()}
-    temperature = scan_temperature(given, timeline, instrument)
-    orbit = Orbit(dict(measured.blocks), measured, given, temperature, timeline, instrument)
+    temperature, variance = read_thermometers(given, timeline, instrument)
+    orbit = Orbit(
+        dict(measured.blocks), measured, given, temperature, variance, timeline, instrument
+    )
     orbit.values["quality_flag"] = orbit.values["quality_flag"] | _disturbances(orbit, splits)
     for statistic in STATISTICS:
         if statistic.derive:

@@ -83,6 +83,8 @@ class Orbit(NamedTuple):
     """The input's thermometers, gain and burst flags, where it has them, for the usable scans."""
     temperature: Floats
     """(channel, scan): of the warm target, in K."""
+    thermometer_variance: Floats
+    """By scan: the Allan variance of repeated readings of one thermometer, in K²."""
     timeline: Timeline
     instrument: Instrument
 

@@ -15,19 +15,22 @@ from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES, FILE_VARIAB
 if TYPE_CHECKING:
     import xarray as xr
 
+_BY_LABEL = {"m", "scan_m", "scene"}
+"""Any part of these axes can be pooled, as can any channels and times."""
+
 
 def pool(product: "xr.Dataset", weights: ArrayLike | None = None) -> "xr.Dataset":
     """Pool the time steps of a product, a summary or a timeline into one.
 
     Variances are averaged, weighted by their counts. Corrected values are those of the resolved
-    blocks, and are missing if these hold under half the scans. ``standard_deviation`` includes the
-    spread between blocks.
+    blocks, and are missing if these cannot stand for the others. ``standard_deviation`` includes
+    the spread between blocks.
 
     Parameters
     ----------
     product
-        It may be cut to some times, channels or values of M first, and put in any order. It must
-        keep its dimensions, M = 2 along scans, and every view, cause, lag, sample and knot.
+        It may be cut to some times, channels, scenes or values of M first, and put in any order.
+        It must keep its dimensions, M = 2 along scans, and the whole of its blocks' other axes.
     weights : (time,), optional
         The share of each time step that counts, from 0 to 1.
 
@@ -82,7 +85,9 @@ def _in_order(record: Record) -> Values:
     whole = axes.labels(samples, knots)
     if not np.isin(values["m"], whole["m"]).all():
         raise SettingsError("pool needs every 'sample' and 'lag'; select afterwards")
-    for name in ("view_name", "cause_name", "sample", "lag", "other_lag", "knot"):
+    for name in whole:
+        if COORDINATES[name].dims[0] not in used - _BY_LABEL:
+            continue
         dim, have, want = COORDINATES[name].dims[0], values[name].tolist(), whole[name].tolist()
         if sorted(have) != sorted(want):
             every = "both views" if dim == "view" else f"every '{dim}'"

@@ -55,7 +55,7 @@ def find_lines(
     if len(pattern) < FEWEST_SAMPLES or not (structure > 0).all():
         return []
     free, broad = _free_lines(structure, covariance, scans)
-    locked = _locked_lines(pattern, (broad + sum(free.values())) / scans)
+    locked = _locked_lines(pattern, structure / scans)
     total = broad + sum(free.values()) + sum(locked.values())
     lines = []
     for frequency, variance in locked.items():
@@ -103,21 +103,34 @@ def _free_lines(
     """Return the variance of each line by its frequency, and that of the background."""
     shapes = _shapes(len(structure))
     target, chosen = structure * shapes.weights, list[int]()
-    parts = _fit(shapes.broad, target)
+    columns, parts = shapes.broad, _fit(shapes.broad, target)
+    needed = (_SIGNIFICANT + _SKEW / scans**0.5) ** 2
     for _ in range(min(len(structure) // _LAGS_FOR_A_LINE, _MOST_LINES)):
+        before = columns @ parts
+        misfit = ((target - before) ** 2).sum()
+        # White noise gives each weighted lag a variance of D² / scans. Where the misfit is under
+        # half of what that would need, as is usual, no search is made.
+        if misfit < needed * structure.min() ** 2 / scans / 2:
+            break
         best, fitted = _best_line(shapes, chosen, parts, target)
         columns = np.hstack([shapes.broad, shapes.lines[:, [*chosen, best]]])
-        before, after = columns[:, :-1] @ parts, columns @ fitted
-        gain = ((target - before) ** 2).sum() - ((target - after) ** 2).sum()
-        chance = _chance_variance(after - before, before / shapes.weights, scans)
+        after = columns @ fitted
+        # If there is no line, all of the fit before is noise. That is too cautious for a line that
+        # towers over the rest, so it also passes at four times the errors of the rest alone.
+        whole, rest = (
+            _chance_variance(after - before, noise / shapes.weights, scans)
+            for noise in (before, columns[:, :-1] @ fitted[:-1])
+        )
+        chance = min(whole, 4**2 * rest)
         chance *= _inflation(columns[:, fitted > 0], structure, covariance, scans)
-        if not gain > (_SIGNIFICANT + _SKEW / scans**0.5) ** 2 * chance:
+        if not misfit - ((target - after) ** 2).sum() > needed * chance:
             break
         chosen, parts = [*chosen, best], fitted
         # A line that was left out has pulled the others aside, so each is placed again, twice.
         for _ in range(2 * len(chosen) if len(chosen) > 1 else 0):
             best, parts = _best_line(shapes, chosen[1:], np.delete(parts, -len(chosen)), target)
             chosen = [*chosen[1:], best]
+        columns = np.hstack([shapes.broad, shapes.lines[:, chosen]])
     broad, lines = np.split(parts, [shapes.broad.shape[1]])
     # The variance within a burst is half the mean of D(k) over its pairs.
     background = shapes.weights @ (shapes.broad @ broad) / (2 * shapes.weights @ shapes.weights)
@@ -162,12 +175,16 @@ def _chance_variance(direction: Floats, structure: Floats, scans: float) -> floa
     It is that of the mean over bursts of y' A y, where A sums up weighted squared differences.
     For one burst that is 2 trace((A C)²), and -D / 2 can stand for the covariance C.
     """
-    samples = np.arange(len(structure) + 1)
-    apart = np.abs(samples - samples[:, None])
-    form = -np.append(0, direction / np.linalg.norm(direction) / np.sqrt(samples[:0:-1]))[apart]
+    form = -_by_pair(direction / np.linalg.norm(direction) / _shapes(len(structure)).weights)
     form -= np.diag(form.sum(1))
-    product = form @ np.append(0, structure)[apart] / 2
+    product = form @ _by_pair(structure) / 2
     return float(2 * (product * product.T).sum() / scans)
+
+
+def _by_pair(by_lag: Floats) -> Floats:
+    """Return the matrix that has, for each two samples, the value of their lag; 0 for no lag."""
+    samples = np.arange(len(by_lag) + 1)
+    return np.append(0.0, by_lag)[np.abs(samples - samples[:, None])]
 
 
 def _inflation(used: Floats, structure: Floats, covariance: Floats | None, scans: float) -> float:
@@ -203,18 +220,23 @@ def _without_trend(values: Floats) -> Floats:
     return np.asarray(values - values.mean(0) - np.multiply.outer(position, slope))
 
 
-def _locked_lines(pattern: Floats, noise: float) -> dict[float, float]:
+def _locked_lines(pattern: Floats, noise: Floats) -> dict[float, float]:
     """Return the variance of the pattern's line, if it stands out from the rest of the pattern.
 
-    ``noise`` is the variance that the pattern has by chance.
+    ``noise`` is the D(k) that the pattern has by chance, as a mean of noisy bursts.
     """
     frequencies, waves, inverse = _waves(len(pattern))
     rest = _without_trend(pattern[_SETTLING:])
     amplitudes = inverse @ rest
-    explained = (np.einsum("fsw,fw->fs", waves, amplitudes) ** 2).sum(1)
+    fitted = np.einsum("fsw,fw->fs", waves, amplitudes)
+    explained = (fitted**2).sum(1)
     best = explained.argmax()
     freedom = len(rest) - 4  # Less the mean, the trend, the cosine and the sine.
-    scatter = max((rest @ rest - explained[best]) / freedom, noise)
+    # Coloured noise is stronger at some frequencies than the rest of the pattern shows.
+    by_chance = (
+        -fitted[best] @ _by_pair(noise[: len(rest) - 1]) @ fitted[best] / (2 * explained[best])
+    )
+    scatter = max((rest @ rest - explained[best]) / freedom, by_chance)
     if not fdtrc(2, freedom, explained[best] / 2 / scatter) < _BY_CHANCE:
         return {}
     phase = 2 * np.pi * frequencies[best] * np.arange(len(pattern))
@@ -256,9 +278,10 @@ def _strongest(_: Values, pooled: Pooled) -> Values:
     for at in map(tuple, np.argwhere(scans)):
         structure, pattern = pooled["structure_function"][at], pooled["burst_pattern"][at]
         covariance = pooled["structure_function_covariance"][at][..., 0]
+        used = scans[at] * pooled["resolved_share"][at].item()
         if np.isnan(structure).any():
-            structure, covariance = measured[at], None
-        if lines := find_lines(structure[:, 0], covariance, pattern[:, 0], scans[at]):
+            structure, covariance, used = measured[at], None, scans[at]
+        if lines := find_lines(structure[:, 0], covariance, pattern[:, 0], used):
             frequency[at], share[at] = lines[0].frequency, lines[0].share
     return {"pickup_frequency": frequency, "pickup_share": share}
 

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from calnoise.instruments import Instrument
 from calnoise.kernels.types import Bools, Floats, Ints
 from calnoise.noise.axes import root_mean_square
 from calnoise.noise.declaration import RADIANCE, Pooled, Values, Variable, per_block, per_channel
 from calnoise.noise.flags import Quality
 from calnoise.noise.pooling import mean, rms, together
-from calnoise.noise.prepare.timeline import Timeline
 from calnoise.noise.stages import Orbit, Statistic
 from calnoise.noise.statistics.uncorrected import adjacent_pairs
 
@@ -24,19 +22,6 @@ IN_KELVIN = {
 
 _WILD_TEMPERATURE, _WILD_GAIN = 1.05, 1.25  # Ratios to the median of the block.
 _NOISY = 2.0  # Counts.
-
-
-def scan_temperature(given: Values, timeline: Timeline, instrument: Instrument) -> Floats:
-    """Return the warm target's temperature in K, (channel, scan), from the best source given."""
-    shape = (len(instrument.channels), len(timeline.rows))
-    if "warm_temperature" in given:
-        kelvin = given["warm_temperature"].astype(np.float64)
-        low, high = instrument.temperature_limits
-        return np.where((kelvin > low) & (kelvin < high), kelvin, np.nan)
-    if "prt_counts" in given:
-        readings = given["prt_counts"].astype(np.float64)
-        return np.broadcast_to(instrument.warm_temperature(readings, timeline.seconds), shape)
-    return np.broadcast_to(np.nan, shape)
 
 
 def _calibrate(orbit: Orbit) -> Values:

@@ -26,6 +26,7 @@ SCENES = np.array([220.0, 250.0, 280.0, 300.0])
 
 _LOUD = 0.65  # Codes, as measured. From here the level's place in the code matters under 0.3 %.
 _QUIETEST = 0.1  # Codes. The six harmonics below are enough down to here.
+_FEW = 0.1  # Unresolved scans for each other one. Without any noise they would cost 5 %.
 _HARMONICS = np.arange(1, 7)
 _TRIALS = np.linspace(0, 1, 9)
 
@@ -112,12 +113,15 @@ def _rounded_variance(fast: Floats, total: Floats, phases: Floats) -> Floats:
 
 
 def _pool(pooled: Pooled, name: str) -> Floats:
-    """Pool the steps that have a value, unless more scans lie in unresolved ones that have none."""
+    """Pool the steps that have a value, if they can stand for the unresolved ones that have none.
+
+    They can where that is so for the corrected noise, or where the others are few.
+    """
     blocks, scans = pooled.blocks, pooled.scans
     lacking = np.isnan(blocks["pixel_nedt"])
-    unresolved = lacking & (blocks["quality_flag"] & Quality.UNRESOLVED > 0)
-    enough = (scans * ~lacking).sum(-1) >= (scans * unresolved).sum(-1)
-    weights = scans * enough[..., None]
+    unresolved = (scans * (lacking & (blocks["quality_flag"] & Quality.UNRESOLVED > 0))).sum(-1)
+    few = unresolved <= _FEW * (scans * ~lacking).sum(-1)
+    weights = scans * (few[..., None] | (pooled["allan_deviation_corrected"] > 0))
     return root_mean_square(blocks[name], weights[:, 1:] if name == "scene_nedt" else weights)
 
 
