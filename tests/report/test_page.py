@@ -147,6 +147,48 @@ def test_findings_of_the_real_files(real_data, tmp_path):
     assert said(text, "^Channel 3b: counts reach")
 
 
+@pytest.mark.usefixtures("no_plots")
+def test_findings_of_the_real_hirs_and_its_pickups(real_data, tmp_path):
+    inputs = [*real_data.glob("hirs/NSS.*"), real_data / "avhrr/noaa17_S0002.bursts.nc"]
+    text = calnoise.process(inputs, tmp_path, scheduler="synchronous").report.read_text()
+    noaa15, noaa17, noaa19 = text.split("<h2>")[1:4]
+    assert said(noaa15, "codes are uneven")
+    assert not said(noaa17 + noaa19, "codes are uneven")
+    assert said(noaa17, r"^Channels 4 and 5: a periodic pickup at 0\.(39|4[0-4])")
+    assert said(noaa19, "a ripple that repeats about every 12 samples")
+    assert said(noaa19, "^Channels .*(19|to 20): an odd-even pickup")
+    assert said(noaa19, r"^Channel 19, warm view: .* loud .*\(2 of 26 scans\)")
+    assert "NEdN" in noaa19
+    assert "Margin" not in noaa19
+
+
+@pytest.mark.usefixtures("no_plots")
+@pytest.mark.parametrize("stalled", [400, 1500])
+def test_a_stalled_mirror_has_its_sentence(tmp_path, stalled):
+    bursts = simulate_avhrr(scans=1500).bursts
+    thermal = {"channel": ["3b", "4", "5"]}
+    bursts = bursts.sel(thermal).copy(deep=True)
+    bursts.space_counts[:, -stalled:] = bursts.warm_counts[:, -stalled:] + 2
+    (sentence,) = said(process(tmp_path, {"orbit": bursts}), "do not show the calibration targets")
+    lost = int(re.match(r"All channels: screened out ([\d,]+) scans", sentence)[1].replace(",", ""))
+    assert stalled <= lost <= stalled + 20
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_the_specification_is_held_against_one_pixel(tmp_path):
+    """Channel 4's own noise is inside the 0.12 K, but not with its scan offsets and rounding."""
+    noise = {
+        "4": Noise(allan_deviation=0.9, scan_offset=1.0),
+        "5": Noise(allan_deviation=0.08, drift=0.0),
+    }
+    text = process(tmp_path, {"orbit": simulate_avhrr(scans=3000, noise=noise).bursts})
+    pooled = calnoise.pool(calnoise.open_product(tmp_path / "out")).sel(view="warm", channel="4")
+    assert pooled.nedt_corrected < 0.12
+    assert said(text, "^Channel 4: the NEDT of one pixel, .* is above the specified 0.12 K")
+    assert said(text, "^Channels 3b and 5: the NEDT of one pixel meets")
+    assert "“One pixel” says how far off one Earth pixel is" in text
+
+
 def test_words():
     assert channel_list(["1", "2", "3", "4", "6", "3b"]) == "Channels 1 to 4, 6 and 3b"
     assert [number(v) for v in (0.03049, 999.7, 12345, 100)] == ["0.0305", "1000", "12300", "100"]

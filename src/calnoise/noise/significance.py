@@ -45,3 +45,29 @@ def rounding_cycle(blocks: Values) -> tuple[Bools, Floats, Floats]:
     p_values = np.where(testable, fdtrc(count - 1, count - 1, ratio), np.nan)
     before, after = ((x.ptp(-1) / x.mean(-1)).filled(np.nan) for x in (measured, corrected))
     return significant(p_values) & (ratio > _MOSTLY**2), before, after
+
+
+def likely_range(pooled: Values, name: str) -> tuple[Floats, Floats]:
+    """Return, by channel and view, an NEDT less and plus two standard uncertainties.
+
+    Where rounding hides the noise, the range is from 0 to an upper bound.
+    """
+    value = pooled[name]
+    if name == "nedt_corrected":
+        bound = np.where(pooled["allan_deviation"] > 0, pooled["nedt_upper_bound"], np.nan)
+        return np.nan_to_num(value - 2 * pooled["u_nedt_corrected"]), bound
+    # Version 1 has no u_scan_nedt. An Allan deviation of white noise is good to 0.87 over the root
+    # of its terms, and the samples of a burst may share all their noise.
+    relative = 0.87 / np.sqrt(np.maximum(pooled["scan_run_count"][:, :, 0], 1))
+    stated = pooled["u_scan_nedt"] / pooled["scan_nedt"]
+    relative = np.where(np.isnan(stated), relative, stated)
+    converter = pooled["u_allan_deviation_converter"] / pooled["allan_deviation_corrected"]
+    relative = np.hypot(relative, np.nan_to_num(converter))
+    if name == "pixel_nedt":
+        # Rounding hides under 1/12 of a squared code of the noise, and adds 1/12 to a pixel.
+        code = pooled["code_width"] / pooled["gain"][:, None]
+        bound = np.sqrt(pooled["scan_nedt"] ** 2 + code**2 / 6)
+        return np.nan_to_num(value * (1 - 2 * relative)), (
+            np.where(np.isnan(value), bound, value) * (1 + 2 * relative)
+        )
+    return value * (1 - 2 * relative), value * (1 + 2 * relative)

@@ -2,30 +2,31 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from calnoise._medians import nan_median
 from calnoise.noise.flags import NoiseType, Quality
 from calnoise.report import table
+from calnoise.report.doubts import doubts, screening
+from calnoise.report.pickups import pickups
 from calnoise.report.relations import relations
 from calnoise.report.subject import VIEWS, Subject
-from calnoise.report.words import channel_list, counted, listed, minute, number, percent, span
+from calnoise.report.words import (
+    channels_at,
+    counted,
+    how_often,
+    listed,
+    minute,
+    number,
+    percent,
+    span,
+)
 
 _MOST_STEPS = 8
 _NOTABLE = 0.1
 _INFLATED = 1.5
-_FLAGS = {
-    Quality.DEAD: "dead, with no gain and so no NEDT",
-    Quality.NO_TEMPERATURE: "no gain or warm target's temperature is known, so there is no NEDT",
-    Quality.CLIPPED: "counts reach the converter's end stop, so noise may be understated",
-    Quality.CONSTANT: "the counts never change, so the view is stuck or its noise is hidden",
-    Quality.SUNLIGHT: "flagged for sunlight on the warm target, which moves the gain",
-    Quality.MOON: "flagged for the Moon in the space view, which moves the gain",
-    Quality.HEAVILY_SCREENED: "over a tenth of the bursts were screened out",
-    Quality.UNSTEADY_LEVEL: "the level jumps or swings, so the correction is less sure",
-}
+_COUNTABLE = 100  # Scans, under which a share is also given as a number of them.
 _COLOURS = {
     NoiseType.MIXED: "no single colour fits the noise within bursts",
     NoiseType.INTERFERENCE: "the noise within bursts is no ordinary colour, but like a periodic "
@@ -36,50 +37,45 @@ _COLOURS = {
 def findings(summary: Subject, orbit: Subject | None) -> list[str]:
     """Return the findings of a mission, the weightiest first. ``orbit`` is its typical one."""
     if not summary.measured.any():
-        return ["No channel has enough good scans for a value."]
+        return ["No channel has enough good scans for a value.", *screening(summary)]
     with np.errstate(all="ignore"):
         return [
             *_specification(summary),
             *_steps(summary),
-            *_flags(summary),
+            *doubts(summary),
             *_regimes(summary),
             *_digitisation(summary),
             *relations(summary, orbit),
             *_colours(summary),
+            *pickups(summary),
             *_slow_noise(summary),
         ]
 
 
-def _named(summary: Subject, places: Any) -> str:
-    return channel_list([summary.channels[place] for place in places])
-
-
-def _how_often(summary: Subject, orbits: int) -> str:
-    return f" ({orbits:,} of {counted(summary.steps, 'orbit')})" if summary.steps > 1 else ""
-
-
 def _specification(summary: Subject) -> Iterator[str]:
-    verdicts = np.array([table.verdict(summary, c) for c in range(len(summary.channels))])
+    verdicts, name = table.verdicts(summary), table.specified_for(summary)
+    what = "the NEDT of one pixel" if name == "pixel_nedt" else "the NEDT"
     for c in np.flatnonzero(verdicts == table.ABOVE):
         yield (
-            f"{_named(summary, [c])}: the NEDT of {number(summary.pooled[summary.headline][c, 1])}"
-            f" K is above the specified {summary.specified[c]:g} K."
+            f"{channels_at(summary, [c])}: {what}, {number(summary.pooled[name][c, 1])}"
+            f" K, is above the specified {summary.specified[c]:g} K."
         )
     if (meets := np.flatnonzero(verdicts == table.MEETS)).size:
         pooled = ", pooled over all orbits," * (summary.steps > 1)
-        yield f"{_named(summary, meets)}: the NEDT{pooled} meets the specification."
+        yield f"{channels_at(summary, meets)}: {what}{pooled} meets the specification."
     if (undecided := np.flatnonzero(verdicts == table.UNDECIDED)).size:
-        yield f"{_named(summary, undecided)}: the data cannot tell if the specification is met."
+        yield f"{channels_at(summary, undecided)}: it is open whether the specification is met."
     above = (summary["nedt_margin"] < 0).sum(-1)
     for c in np.flatnonzero((above > 0) & (verdicts != table.ABOVE) & (summary.steps > 1)):
         yield (
-            f"{_named(summary, [c])}: single orbits read above the specification"
-            f"{_how_often(summary, above[c])}."
+            f"{channels_at(summary, [c])}: single orbits read above the specification"
+            f"{how_often(summary, above[c])}."
         )
     explained = summary.flagged(Quality.DEAD | Quality.NO_TEMPERATURE).any(-1)
     no_gain = np.isnan(summary["gain"]).all(-1) & summary.measured.all(1) & ~explained
     if no_gain.any():
-        yield f"{_named(summary, np.flatnonzero(no_gain))}: no gain is known; noise is in counts."
+        named = channels_at(summary, np.flatnonzero(no_gain))
+        yield f"{named}: no gain is known; noise is in counts."
 
 
 def _steps(summary: Subject) -> Iterator[str]:
@@ -94,26 +90,11 @@ def _steps(summary: Subject) -> Iterator[str]:
                 where = f", {views[0]} view" * (len(views) == 1)
                 change = span((100 * np.abs(ratios[..., step][own] - 1)).tolist(), 2)
                 yield (
-                    f"{_named(summary, np.flatnonzero(own.any(1)))}{where}: noise {verb} by "
+                    f"{channels_at(summary, np.flatnonzero(own.any(1)))}{where}: noise {verb} by "
                     f"{change}\u00a0% in a step at {minute(summary['time_bounds'][step, 0])} UTC."
                 )
     if len(steps) > _MOST_STEPS:
         yield f"The summary also marks {counted(len(steps) - _MOST_STEPS, 'smaller step')}."
-
-
-def _flags(summary: Subject) -> Iterator[str]:
-    for flag, meaning in _FLAGS.items():
-        marks = summary.flagged(flag)
-        if flag is Quality.NO_TEMPERATURE:
-            marks = marks & ~summary.flagged(Quality.NOT_MEASURED)
-        # An orbit keeps the flag of any one block, which does not make the channel dead.
-        partly = marks & np.isfinite(summary["gain"]) & (flag is Quality.DEAD)
-        for own, words in ((marks & ~partly, meaning), (partly, "some blocks have no gain")):
-            groups = defaultdict(list)
-            for c in np.flatnonzero(own.any(-1)):
-                groups[int(own[c].sum())].append(c)
-            for orbits, places in groups.items():
-                yield f"{_named(summary, places)}: {words}{_how_often(summary, orbits)}."
 
 
 def _regimes(summary: Subject) -> Iterator[str]:
@@ -123,10 +104,13 @@ def _regimes(summary: Subject) -> Iterator[str]:
         if (orbits := split[view]).any():
             quiet, loud = np.median(summary["regime_allan_deviation"][c, view][:, orbits], -1)
             share = np.median(summary["regime_share"][c, view, 1, orbits])
+            scans = summary["scan_count"][c, view, orbits]
+            countable = len(scans) == 1 and scans[0] < _COUNTABLE
+            few = f" ({share * scans[0]:.0f} of {scans[0]} scans)" if countable else ""
             yield (
-                f"{_named(summary, [c])}, {VIEWS[view]} view: the noise has quiet and loud periods"
-                f"{_how_often(summary, orbits.sum())}, of {number(quiet)} and {number(loud)} counts"
-                f" as measured; it is loud for {percent(share)} of the time."
+                f"{channels_at(summary, [c])}, {VIEWS[view]} view: the noise has quiet and loud "
+                f"periods{how_often(summary, orbits.sum())}, of {number(quiet)} and {number(loud)} "
+                f"counts as measured; it is loud for {percent(share)} of the time{few}."
             )
 
 
@@ -137,14 +121,16 @@ def _digitisation(summary: Subject) -> Iterator[str]:
     measured, corrected = pooled["allan_deviation"][at], pooled["allan_deviation_corrected"][at]
     if (unresolved := np.isfinite(measured) & np.isnan(corrected)).any():
         yield (
-            f"{_named(summary, places[unresolved])}: the counts do not tell the noise from the "
-            "rounding, so the corrected noise has only an upper bound."
+            f"{channels_at(summary, places[unresolved])}: the counts do not tell the noise from "
+            "the rounding, so the corrected noise has only an upper bound."
         )
     excess = measured / corrected - 1
-    sure = measured - corrected > 3 * pooled["u_allan_deviation_corrected"][at]
+    # Uneven codes move both figures alike, so only the rest of the uncertainty parts them.
+    whole, shared = (pooled[f"u_allan_deviation_{part}"][at] for part in ("corrected", "converter"))
+    sure = measured - corrected > 3 * np.sqrt(whole**2 - np.nan_to_num(shared) ** 2)
     if (raised := sure & (excess > _NOTABLE)).any():
         yield (
-            f"{_named(summary, places[raised])}: rounding and the burst pattern put the noise "
+            f"{channels_at(summary, places[raised])}: rounding and the burst pattern put the noise "
             f"measured within bursts {span((100 * excess[raised]).tolist(), 2)}\u00a0% above the "
             "analogue noise."
         )
@@ -159,10 +145,15 @@ def _colours(summary: Subject) -> Iterator[str]:
     pooled = ", pooled over all orbits" * (summary.steps > 1)
     for kind, places in sorted(groups.items(), reverse=True):
         words = _COLOURS.get(kind, f"the noise within bursts is {kind.name.lower()}")
-        yield f"{_named(summary, places)}: {words}{pooled}."
+        yield f"{channels_at(summary, places)}: {words}{pooled}."
 
 
 def _slow_noise(summary: Subject) -> Iterator[str]:
+    if not summary.instrument.steady_between_scans:
+        yield (
+            f"Calibrations are {summary.attrs['scan_period']:g} s apart, and the changes between "
+            "them are drift. There are therefore no figures from scan to scan."
+        )
     pooled = summary.pooled
     alive = ~summary.flagged(Quality.DEAD).all(-1)
     share = pooled["striping"][:, 1]
@@ -170,7 +161,7 @@ def _slow_noise(summary: Subject) -> Iterator[str]:
     sure = share > 3 * np.sqrt(2 / pooled["scan_run_count"][:, 1, 0])
     if (striped := alive & sure & (share > _NOTABLE)).any():
         yield (
-            f"{_named(summary, np.flatnonzero(striped))}: "
+            f"{channels_at(summary, np.flatnonzero(striped))}: "
             f"{span((100 * share[striped]).tolist(), 2)}\u00a0% of the warm view's scan-to-scan "
             "variance is slower than a burst, which can show as striping."
         )
@@ -178,7 +169,7 @@ def _slow_noise(summary: Subject) -> Iterator[str]:
     usual = nan_median(ratios)
     if (inflated := alive & (usual > _INFLATED)).any():
         yield (
-            f"{_named(summary, np.flatnonzero(inflated))}: the standard deviation of a file's "
+            f"{channels_at(summary, np.flatnonzero(inflated))}: the standard deviation of a file's "
             f"warm view, which includes drift, is {span(usual[inflated].tolist(), 2)} times the "
             "scan-to-scan noise."
         )
@@ -189,7 +180,7 @@ def _slow_noise(summary: Subject) -> Iterator[str]:
     for view in (1, 0):
         if (own := reached[:, view]).any():
             scans = " to ".join(dict.fromkeys(f"{end(best[own, view]):.0f}" for end in (min, max)))
-            named = _named(summary, np.flatnonzero(own)).replace("C", "c", 1)
+            named = channels_at(summary, np.flatnonzero(own)).replace("C", "c", 1)
             parts.append(f"{scans} scans for the {VIEWS[view]} view ({named})")
     if parts:
         yield f"The Allan deviation of a calibration average is least at {listed(parts)}."

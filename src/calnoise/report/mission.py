@@ -11,11 +11,13 @@ from matplotlib.figure import Figure
 from calnoise.report import canvas
 from calnoise.report.canvas import BLUE, GREEN, GREY, VERMILION, line
 from calnoise.report.subject import VIEWS, Channels, Product, Subject, subject_of
+from calnoise.report.table import specified_for
 from calnoise.report.words import clipped
 
 MISSION_CHANNELS = 6
 _MOST_LABELS = 30
 _WIDE_RANGE = 8
+_PIXEL = "One pixel"
 
 
 def plot_nedt(product: Product) -> Figure:
@@ -34,7 +36,9 @@ def plot_nedt(product: Product) -> Figure:
     matplotlib.figure.Figure
     """
     subject = subject_of(product)
-    places = np.flatnonzero(subject.pooled["standard_deviation"][:, 1] > 0).tolist()
+    places = np.flatnonzero(
+        np.fmax(subject.pooled["standard_deviation"], subject.pooled["allan_deviation"])[:, 1] > 0
+    ).tolist()
     places = [place for place in places if subject.in_kelvin(place)] or places
     rows = [[partial(_by_channel, subject, places)]] if places else []
     title = canvas.orbit_title(subject, "Warm view by channel")
@@ -87,6 +91,9 @@ def _by_channel(subject: Subject, places: list[int], axes: Axes) -> None:
     if kelvin := subject.in_kelvin(places[0]):
         look = {"color": "black", "marker": "_", "linestyle": ""}
         line(axes, x, subject.specified[places], "Specified", markersize=16, **look)
+        if specified_for(subject) == "pixel_nedt":
+            y = subject.pooled["pixel_nedt"][places, 1]
+            line(axes, x, y, _PIXEL, color="black", marker="+", linestyle="")
     canvas.log_axis(axes, "y")
     every = slice(None, None, -(-len(places) // _MOST_LABELS))
     length = max(100 // len(x[every]), 4)
@@ -113,6 +120,8 @@ def _noise(subject: Subject, at: tuple[int, int], axes: Axes) -> None:
         bound = subject[subject.noise_name("nedt_upper_bound", channel)][at]
         bound = np.where(np.isnan(headline), bound, np.nan)
         line(axes, time, bound, "Upper bound", **_dots(subject, GREEN, "v"))
+    if specified_for(subject) == "pixel_nedt":
+        line(axes, time, subject["pixel_nedt"][at], _PIXEL, **_dots(subject, "black", "+"))
     axes.set_ymargin(0.12)
     low, high = axes.dataLim.intervaly
     # A specification far above the points would only squeeze them.

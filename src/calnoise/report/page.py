@@ -61,7 +61,7 @@ class Section:
     name: str
     simulated: bool
     extent: str
-    headline: str
+    explanation: str
     columns: list[str]
     rows: list[table.Row]
     findings: list[str]
@@ -142,7 +142,7 @@ def _section(path: Path, details: int, timeline: int, problems: list[str]) -> Se
         simulated=summary.attrs.get("simulated") == "true",
         extent=f"{words.counted(summary.steps, 'orbit file')} with "
         f"{words.counted(scans, 'good scan')}, from {start} to {end} UTC.",
-        headline=summary.headline,
+        explanation=table.explanation(summary),
         columns=table.columns(summary),
         rows=table.rows(summary),
         findings=findings(summary, typical[1] if typical else None),

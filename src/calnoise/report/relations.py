@@ -9,7 +9,7 @@ from calnoise._medians import nan_median
 from calnoise.noise.flags import FileFlag
 from calnoise.noise.significance import clear_correlation, rounding_cycle
 from calnoise.report.subject import VIEWS, Subject
-from calnoise.report.words import channel_list, listed, signed, span
+from calnoise.report.words import channels_at, listed, signed, span
 
 _STRONG = 0.2
 _MOST_PAIRS = 3
@@ -27,7 +27,7 @@ def _groups(subject: Subject, marks: Any) -> Iterator[tuple[str, Any]]:
     """Yield a name and a mask for the (channel, view) marks: both views, then each alone."""
     for views, words in (((1, 1), "both views"), ((1, 0), "space view"), ((0, 1), "warm view")):
         if (own := (marks == np.array(views, bool)).all(1)).any():
-            named = channel_list([subject.channels[c] for c in np.flatnonzero(own)])
+            named = channels_at(subject, np.flatnonzero(own))
             yield f"{named}, {words}", marks & own[:, None]
 
 

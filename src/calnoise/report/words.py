@@ -1,8 +1,10 @@
 """Numbers, names and lists as they are written in the report."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+
+from calnoise.report.subject import Subject
 
 MINUS = "\u2212"
 
@@ -66,6 +68,16 @@ def channel_list(names: Sequence[str]) -> str:
             runs.append([name])
     parts = [p for run in runs for p in (run if len(run) < 4 else [f"{run[0]} to {run[-1]}"])]
     return f"Channel{'s' * (len(names) > 1)} {listed(parts)}"
+
+
+def channels_at(subject: Subject, places: Iterable[int]) -> str:
+    """Return `channel_list` of the channels at these places."""
+    return channel_list([subject.channels[place] for place in places])
+
+
+def how_often(summary: Subject, orbits: int) -> str:
+    """Return `` (3 of 14 orbits)``, or nothing if there is only one."""
+    return f" ({orbits:,} of {counted(summary.steps, 'orbit')})" if summary.steps > 1 else ""
 
 
 def minute(time: np.datetime64) -> str:
