@@ -30,7 +30,8 @@ def test_an_aggregate_whose_scans_straddle_granules(tmp_path, user_block, storag
     assert identify(path, Config()).kind == "granule"
     bursts = read_bursts(path, Config(platform="NOAA-20"))
     assert_whole(bursts)
-    assert (bursts.platform, bursts.faults) == ("NOAA-21", "")
+    assert bursts.platform == "NOAA-21"
+    assert bursts.faults == "--platform NOAA-20 was not used: the data are from NOAA-21"
 
 
 def test_a_gzipped_file(tmp_path):

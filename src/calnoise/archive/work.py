@@ -192,12 +192,12 @@ class Work:
         done, total = 0, len(pending)
         self._progress(stage, done, total)
         while pending:
-            again = []
-            for job, note in self._runner.map_inputs(partial(run_job, context), pending, small):
-                if isinstance(note, Lost) and self._blame_member(job, note.reason):
+            again: list[Job] = []
+            for job, result in self._runner.map_inputs(partial(run_job, context), pending, small):
+                if isinstance(result, Lost) and self._blame_member(job, result.reason):
                     again.append(job)
                     continue
-                yield job, self._blame(job, note.reason) if isinstance(note, Lost) else note
+                yield job, self._blame(job, result.reason) if isinstance(result, Lost) else result
                 done += 1
                 self._progress(stage, done, total)
             pending = again

@@ -50,7 +50,8 @@ def decode(
     except LayoutError as error:
         if not others:
             raise InputError(name, "; ".join([str(error), *faults[:2]])) from None
-        return to_bursts(merge(others), platform, name, [*faults, f"packets left out: {error}"])
+        faults = [*faults, f"packets left out: {error}"]
+        return to_bursts(merge(others), platform, name, faults, config)
     views = views.within(window)
     if lost := np.unique(unplaced[(unplaced >= window[0]) & (unplaced < window[1])]).size:
         faults = [*faults, f"{lost} science packets fit into no scan and were dropped"]
@@ -58,7 +59,9 @@ def decode(
     tolerance = config.calibration.thermometer_tolerance
     temperature, notes = warm_temperature(housekeeping, views.time, tolerance)
     views = views._replace(temperature=temperature)
-    bursts = to_bursts(merge([*others, views]) if others else views, platform, name, faults + notes)
+    if others:
+        views = merge([*others, views])
+    bursts = to_bursts(views, platform, name, faults + notes, config)
     constants = housekeeping[housekeeping.apid == layout.CALIBRATION]
     if layout.SIMULATED_MARK in constants.records(layout.PACKETS[layout.CALIBRATION])["mark"]:
         bursts.attrs["simulated"] = "true"

@@ -138,7 +138,7 @@ def read_orbit(orbit: Orbit, config: Config) -> xr.Dataset:
         telemetry = Telemetry(orbit.platform, packets if near.all() else packets[near], faults)
         bursts = decode(telemetry, orbit.name, config, (start, end), from_l1a)
     else:
-        bursts = to_bursts(from_l1a[0], orbit.platform, orbit.name, faults)
+        bursts = to_bursts(from_l1a[0], orbit.platform, orbit.name, faults, config)
     bursts.attrs |= {
         "input_name": orbit.name,
         "input_format": " and ".join(sorted(formats)),

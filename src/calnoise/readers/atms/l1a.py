@@ -92,7 +92,7 @@ def read(source: Source, config: Config) -> xr.Dataset:
     """Return the bursts of one granule."""
     granule = read_granule(source, config)
     views, faults = join([granule], config)
-    return to_bursts(views, granule.platform, str(source.path), granule.faults + faults)
+    return to_bursts(views, granule.platform, str(source.path), granule.faults + faults, config)
 
 
 def join(
@@ -177,6 +177,6 @@ def _views(variables: Variables, time: Integers) -> tuple[Views, Floats]:
         counts=counts.astype(np.float32),
         erroneous=erroneous,
         off_target=(state == _State.NOT_SCIENCE).any(axis=(1, 2)) | (standing & ~missing.any(1)),
-        moon=(moon[..., None] < MOON_LIMITS).any(axis=1),
+        moon=np.fmin.reduce(moon, axis=1)[:, None] < MOON_LIMITS,
     )
     return views, degrees

@@ -9,8 +9,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from calnoise.bursts import VIEWS, BurstFlag, ScanFlag, make_bursts
+from calnoise.config import Config
 from calnoise.errors import InputError
-from calnoise.instruments.atms import CHANNELS, SCAN_PERIOD
+from calnoise.instruments.atms import CHANNELS, SCAN_PERIOD, platform_in
 from calnoise.instruments.base import Floats
 from calnoise.readers.atms.ccsds import Integers, to_utc
 
@@ -96,7 +97,7 @@ def astray(degrees: Floats) -> Mask:
 
 
 def to_bursts(
-    views: Views, platform: str, name: str | PathLike[str], faults: list[str]
+    views: Views, platform: str, name: str | PathLike[str], faults: list[str], config: Config
 ) -> xr.Dataset:
     """Return the burst dataset of scans in time order. Errors name ``name``."""
     scans, ordinary = len(views.time), ~views.off_target
@@ -111,6 +112,8 @@ def to_bursts(
     incomplete &= (ordinary[:, None] & ~erroneous)[..., None]
 
     found = []
+    if config.platform and platform_in(config.platform) != platform:
+        found.append(f"--platform {config.platform} was not used: the data are from {platform}")
     for at, view in enumerate(VIEWS):
         if lost := incomplete[:, at].any(axis=1).sum():
             found.append(
