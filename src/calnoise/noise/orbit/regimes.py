@@ -22,7 +22,7 @@ _SMALLEST_RATIO = 1.5
 # an even spread 1.7 and a sine 2.1.
 _SEPARATION = 2.3
 # Times the median Allan deviation. Chance takes a burst of 48 there less than once in 10^12; the
-# sound bursts of two real HIRS orbits reach 1.6, and the loud ones 2.8 and 4.3.
+# sound bursts of two real orbits reach 1.6, and the loud ones 2.8 and 4.3.
 _LOUD_BURST = 2.0
 
 

@@ -18,11 +18,11 @@ _SAMPLES_FOR_EACH = 20  # That is replaced. A burst that the user has cut short 
 # The root mean square of 48 Gaussian samples without the two furthest is 0.89 of their deviation.
 _TRIMMED_SHARE = 0.89
 # The limit of an odd sample, in units of the setting `factor` times the burst's own deviation.
-# Within the instrument's `spike_counts` it is lenient: a sound HIRS has a sample 6.7 deviations
+# Within the instrument's `spike_counts` it is lenient: a real orbit has a sample 6.7 deviations
 # off. Beyond them it is strict, so that nothing is left for which the screening drops the burst.
 _STRICT, _LENIENT = 5 / 6, 8 / 6
 # Gaussian noise has no sample beyond so many robust deviations in 99 long bursts of 100, and the
-# ripple of a sound HIRS takes a burst's B1 to 2.5. A scene or a ramp has far more.
+# ripple of a sound real orbit takes a burst's B1 to 2.7. A scene or a ramp has far more.
 _PLAIN_REACH, _PLAIN_B1 = 5.0, 3.0
 
 
@@ -42,7 +42,7 @@ def mend_views(
 def changed_bursts(before: Sequence[np.ndarray], after: Sequence[np.ndarray]) -> Bools:
     """Return (channel, view, scan): whether `mend_views` replaced a sample."""
     changed = [(old != new) & ~np.isnan(new) for old, new in zip(before, after, strict=True)]
-    return np.stack(changed, 1).any(-1)
+    return np.asarray(np.stack(changed, 1).any(-1))
 
 
 @np.errstate(all="ignore")

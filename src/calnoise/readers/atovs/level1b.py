@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from calnoise.bursts import BurstFlag, ScanFlag
 from calnoise.config import Config
@@ -127,7 +127,7 @@ def read(source: Source, config: Config, layout: Layout) -> Level1b:
     return Level1b(header, lines, satellite.name, settled.time, flags, faults, settled.attrs)
 
 
-def flag_where(condition: NDArray[Any], flag: ScanFlag | BurstFlag) -> Flags:
+def flag_where(condition: ArrayLike, flag: ScanFlag | BurstFlag) -> Flags:
     """Return ``flag`` wherever ``condition`` is true or not zero, and no flag elsewhere."""
     return np.where(condition, np.uint8(flag), np.uint8(0))
 
