@@ -184,6 +184,28 @@ def test_awkward_products_give_a_file_that_works(case, stored):
     assert_propagates(data)
 
 
+def test_calibrations_that_are_far_apart(stored):
+    """As for HIRS: the level jumps between cycles, and odd and even samples differ."""
+    rng = np.random.default_rng(0)
+    level = rng.normal(0, 40, (2, 2, 27, 1))
+    space, warm = np.rint(level + rng.normal(0, 2, (2, 2, 27, 48)) + np.tile([1.5, -1.5], 24))
+    identity = {"platform": "NOAA-19", "instrument": "HIRS", "period": 256}
+    product = product_of(space + 1500, warm - 500, 5, **identity)
+    data = stored(product)
+    assert data.attrs["window_scans"] == 1
+    pixel, mean = (data.unc[name].total_unc() for name in ("earth_counts", "space_counts"))
+    assert pixel[:, :5].mean() == pytest.approx(warm.std(-1, ddof=1).mean(), rel=0.03)
+    assert (data.uncertainty_flag[:, 5] == 1).all()  # Two cycles give only a bound.
+    assert (pixel[:, 5] > warm.std(-1, ddof=1).mean()).all()
+    assert mean[:, :5].mean() == pytest.approx((space - level[0]).mean(-1).std(), rel=0.2)
+    assert_propagates(data)
+    with pytest.raises(calnoise.SettingsError, match="256 s apart"):
+        uncertainty_input(product, 8)
+    with pytest.warns(calnoise.CalnoiseWarning, match="upper bound"):
+        drawn = calnoise.draw_noise(product, seed=0)
+    assert drawn.warm_noise.std("sample").mean() == pytest.approx(2.5, rel=0.1)
+
+
 def test_codes_that_are_four_counts_apart():
     data = uncertainty_input(product_of(*4 * np.rint(analogue(4, 0.5))))
     np.testing.assert_allclose(data.u_earth_counts_rounding, 4 * 12**-0.5)

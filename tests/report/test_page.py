@@ -179,7 +179,7 @@ def test_the_specification_is_held_against_one_pixel(tmp_path):
     """Channel 4's own noise is inside the 0.12 K, but not with its scan offsets and rounding."""
     noise = {
         "4": Noise(allan_deviation=0.9, scan_offset=1.0),
-        "5": Noise(allan_deviation=0.08, drift=0.0),
+        "5": Noise(allan_deviation=0.08),
     }
     text = process(tmp_path, {"orbit": simulate_avhrr(scans=3000, noise=noise).bursts})
     pooled = calnoise.pool(calnoise.open_product(tmp_path / "out")).sel(view="warm", channel="4")

@@ -8,7 +8,7 @@ from calnoise.archive.layout import printable
 from calnoise.noise.declaration import RADIANCE, Values
 from calnoise.noise.flags import Quality
 from calnoise.noise.statistics.nedt import IN_KELVIN
-from calnoise.product.mission import mission_of
+from calnoise.product.mission import mission_of, stated_scene
 from calnoise.product.record import Record
 
 _MEANINGS = {
@@ -42,15 +42,15 @@ def headline_table(pooled: Record, orbits: int, faulty: int) -> dict[str, Any]:
     ``faulty`` is the number of orbit files in which the reader found a fault.
     """
     values, headline = pooled.values, pooled.attrs["headline"]
-    beside = "nedn" if headline == "nedt" else "nedt"
-    names = [name for name in (headline, beside, "pixel_nedt") if name in values]
+    names = ["nedt", "nedn"] if headline == "nedt" else [headline, "nedt", "pixel_nedt"]
     seen = values["scan_count"][..., 0] + values["screened_count"][..., 0].sum(-1) > 0
     rows = [_row(values, channel, names) for channel in np.flatnonzero(seen.any(1)).tolist()]
 
     meanings = [f"{name} {words}" for name, words in _MEANINGS.items() if name in names]
     notes = ["; ".join(meanings) + "."]
     if "nedn" in names:
-        notes.append(f"nedn is pixel_nedt as a radiance, in {RADIANCE}.")
+        notes.append(f"nedn is the same as a radiance; its unit is {RADIANCE}.")
+    notes += filter(None, [stated_scene(pooled.attrs)])
     if faulty:
         notes.append(f"Faults were found in {faulty} of the orbit files; files.csv names them.")
     days = dict.fromkeys(np.datetime_as_string(values["time_bounds"][0], "D").tolist())

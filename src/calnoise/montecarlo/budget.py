@@ -69,6 +69,13 @@ def make_budget(model: Model, window: int | None, curve: str, earth_samples: int
     factors = values["averaging_scans"]
     sound = np.isfinite(deviation) & (values["mean_allan_terms"] >= _FEWEST_SPANS * factors)
     longest = np.where(np.logical_and.accumulate(sound, -1), factors, 0).max(-1).min(1)
+    if not model.steady:
+        if window not in (None, 1):
+            raise SettingsError(
+                f"the window must be 1: calibrations are {model.period:g} s apart, and the "
+                "changes between them are drift"
+            )
+        longest[:] = 1
 
     dead = (values["quality_flag"] & Quality.DEAD > 0).any(1)
     usable = model.known.all(1) & ~dead
@@ -77,6 +84,10 @@ def make_budget(model: Model, window: int | None, curve: str, earth_samples: int
         ["it has no warm view", "no block has both views", "it is dead"],
         np.where(longest > 0, "", "too few of its scans are adjacent"),
     ).astype(object)
+    # A visible channel would cost all the others their radiance and gain.
+    counts_only = (values["quality_flag"] & Quality.COUNTS_ONLY > 0).all((1, 2))
+    if (~counts_only & (reasons == "")).any():
+        reasons[counts_only & (reasons == "")] = "it has no gain"
     names = values["channel_name"].tolist()
     if not (reach := longest[reasons == ""]).size:
         found = "; ".join(f"{name}: {reason}" for name, reason in zip(names, reasons, strict=True))
@@ -121,15 +132,11 @@ def make_budget(model: Model, window: int | None, curve: str, earth_samples: int
 def _averages(model: Model, curve: Floats, window: int) -> tuple[dict[str, Quantity], Any]:
     """Return the calibration average of each view, and the caveats by (channel, time)."""
     values, samples = model.values, model.pattern.shape[-1]
-    logs = np.log(values["averaging_scans"])
-    at_window = np.exp(
-        np.apply_along_axis(lambda y: np.interp(np.log(window), logs, y), -1, np.log(curve))
-    )
-    whole = np.nan_to_num(at_window[..., None] ** 2)
-    # The curve is the orbit's. Its white part grows with a block's own noise, and drift does not.
-    own = values["scan_allan_deviation"] ** 2
-    louder = np.nan_to_num(own / model.pooled(own)[..., None], nan=1.0)
-    total = whole + (louder - 1) * np.minimum(curve[..., :1] ** 2 / window, whole)
+    if model.steady:
+        total, correlation = _from_curve(model, curve, window), values["scan_channel_correlation"]
+    else:  # One burst is all that is averaged, and only the noise within it has been measured.
+        total = (model.sample_variance + model.step**2 / 12) / samples
+        correlation = values["channel_correlation"]
     rounding = np.minimum(model.step**2 / (12 * samples * window), total / 2)
     noise = total - rounding
     # Counts that never change measure no noise: all that is known of it is its bound.
@@ -138,7 +145,7 @@ def _averages(model: Model, curve: Floats, window: int) -> tuple[dict[str, Quant
     rounding = np.where(still, model.step**2 / 12, rounding)
 
     ratio = np.sqrt(model.pooled(noise + rounding) / model.pooled(noise))
-    between = undilute(values["scan_channel_correlation"], ratio)
+    between = undilute(correlation, ratio)
     quantities = {}
     for view, name in enumerate(VIEWS):
         parts = {"noise": np.sqrt(noise), "rounding": np.sqrt(rounding), "bias": model.bias}
@@ -152,15 +159,33 @@ def _averages(model: Model, curve: Floats, window: int) -> tuple[dict[str, Quant
     return quantities, caveats | biased * int(Caveat.ROUNDING_BIAS)
 
 
+def _from_curve(model: Model, curve: Floats, window: int) -> Floats:
+    """Return each block's variance of a mean over the window, rounding included."""
+    logs = np.log(model.values["averaging_scans"])
+    at_window = np.exp(
+        np.apply_along_axis(lambda y: np.interp(np.log(window), logs, y), -1, np.log(curve))
+    )
+    whole = np.nan_to_num(at_window[..., None] ** 2)
+    # The curve is the orbit's. Its white part grows with a block's own noise, and drift does not.
+    own = model.values["scan_allan_deviation"] ** 2
+    louder = np.nan_to_num(own / model.pooled(own)[..., None], nan=1.0)
+    return whole + (louder - 1) * np.minimum(curve[..., :1] ** 2 / window, whole)
+
+
 def _pixel(model: Model, samples: int) -> Quantity:
     """Return an Earth pixel that is the mean of so many samples, rounded again to a whole code."""
     variance = model.pixel_variance(samples)
+    if not model.steady:
+        # Such a burst is a whole scan line, so an Earth line has its pattern too.
+        of_line = model.values["b1"][:, :, -1] * model.values["allan_deviation"] ** 2
+        variance += np.fmax(of_line - model.step**2 / 12 - model.sample_variance, 0) / samples
     # Each sample's rounding adds 1/12. Their mean is a multiple of 1/N, and rounding that adds
     # (1 - 1/N²)/12.
     rounding = model.step[:, 1] * np.sqrt((1 / samples + 1 - 1 / samples**2) / 12)
     # A pixel holds both its scan's offset and its departure from that, and each part has its own
     # correlation between channels.
     share = np.nan_to_num(model.pooled(model.offset_variance) / model.pooled(variance))
+    share *= model.steady  # Otherwise the offsets' correlation has not been measured.
     offset, departure = np.sqrt(share[:, 1]), np.sqrt(1 - share[:, 1])
     matrix = model.offset_correlation()[1] * np.outer(offset, offset)
     matrix += model.sample_correlation()[1] * np.outer(departure, departure)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from calnoise.errors import SettingsError
+from calnoise.instruments import instrument_class
 from calnoise.kernels.types import Bools, Floats
 from calnoise.montecarlo.rounding import Rounding
 from calnoise.noise.axes import weighted_mean
@@ -27,7 +28,7 @@ _NEEDED = (
     *("allan_deviation", "allan_deviation_upper_bound", "scan_allan_deviation", "striping"),
     *("mean_allan_deviation", "mean_hadamard_deviation", "mean_allan_terms"),
     *("channel_correlation", "scan_channel_correlation", "other_channel_name"),
-    *("gain", "warm_temperature", "warm_radiance"),
+    *("gain", "warm_temperature", "warm_radiance", "b1"),
 )
 _MOST_LEVELS = 2000  # Scans of a block at which its rounding is worked out.
 _LEAST_RESPONSE = 0.3
@@ -64,6 +65,11 @@ class Model:
     @property
     def period(self) -> float:
         return float(self.attrs["scan_period"])
+
+    @property
+    def steady(self) -> bool:
+        """Whether calibrations follow so closely that several can be averaged."""
+        return instrument_class(self.attrs["instrument"]).steady_between_scans
 
     def slots(self, block: int) -> int:
         """Return the number of scan periods in a block."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from calnoise._version import __version__
 from calnoise.errors import InputError
+from calnoise.instruments import Instrument, instrument_class
 from calnoise.product.files import read_record
 from calnoise.product.older import upgrade
 from calnoise.product.record import Record
@@ -28,6 +29,15 @@ class Mission(NamedTuple):
 
     def __str__(self) -> str:
         return f"{'simulated ' * self.simulated}{self.platform} {self.instrument}"
+
+
+def stated_scene(attrs: dict[str, Any]) -> str:
+    """Return a sentence on the scene that a product's NEDT holds for, if it depends on that."""
+    instrument = instrument_class(attrs["instrument"])
+    if instrument.linear_in_temperature or instrument is Instrument:
+        return ""
+    scene = json.loads(attrs.get("settings", "{}")).get("calibration", {}).get("scene_temperature")
+    return f"The NEDT is for a scene of {scene:g} K." if scene else ""
 
 
 def mission_of(attrs: dict[str, Any]) -> Mission:

@@ -8,7 +8,7 @@ import numpy as np
 from calnoise._medians import nan_median
 from calnoise.noise.flags import FileFlag, Quality
 from calnoise.report.subject import Subject
-from calnoise.report.words import channels_at, counted, how_often, span
+from calnoise.report.words import channels_at, counted, how_often, percent, span
 
 _CAUSES = {
     "flagged": "the file marks them as not to be used",
@@ -88,8 +88,8 @@ def _converter(summary: Subject) -> Iterator[str]:
     if (uneven := unevenness > _UNEVEN).any():
         yield (
             f"{channels_at(summary, np.flatnonzero(uneven))}: the converter's codes are uneven, by "
-            f"{span((100 * unevenness[uneven]).tolist(), 2)}\u00a0% of their width. The "
-            "uncertainty of the corrected noise allows for that."
+            f"up to about {percent(unevenness[uneven].max())} of their "
+            "width. The uncertainty of the corrected noise allows for that."
         )
     yield from _grouped(
         summary,

@@ -209,6 +209,8 @@ def _orbit_pictures(product: Subject, channels: list[str] | None) -> list[Pictur
             "Averaging helps while a curve falls. The Hadamard deviation ignores linear drift.",
         ),
     }
+    if not product.instrument.steady_between_scans:
+        del plots["Sigma-tau curve"]
     if product.instrument.slow_noise:
         plots["Noise by size of sample"] = (
             curves.plot_sample_size,

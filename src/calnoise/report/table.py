@@ -6,6 +6,7 @@ import numpy as np
 
 from calnoise.noise.flags import NoiseType, Quality
 from calnoise.noise.significance import likely_range
+from calnoise.product.mission import stated_scene
 from calnoise.report.subject import VIEWS, Subject
 from calnoise.report.words import number, with_uncertainty
 
@@ -68,7 +69,7 @@ def explanation(subject: Subject) -> str:
         text += f" The specification is held against \u201c{held}\u201d."
     if "nedn" in shown:
         text += " NEdN is the first figure as a radiance, in mW m⁻² sr⁻¹ cm."
-    return text
+    return f"{text} {stated_scene(subject.attrs)}".rstrip()
 
 
 def specified_for(subject: Subject) -> str:
