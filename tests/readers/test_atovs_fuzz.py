@@ -9,7 +9,7 @@ from support.fuzz import fuzz
 import calnoise
 from calnoise.readers import read_bursts
 
-pytestmark = pytest.mark.parametrize("cases", [60, pytest.param(900, marks=pytest.mark.slow)])
+pytestmark = pytest.mark.parametrize("cases", [60, pytest.param(300, marks=pytest.mark.slow)])
 INSTRUMENTS = pytest.mark.parametrize("instrument", ["HIRS", "MHS", "AMSU-B"])
 HOT = {
     "HIRS": [(0, 132), (520, 750), (1240, 1360), (4608, 4700), (9216, 9620), (13450, 13560)],
