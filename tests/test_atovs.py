@@ -96,7 +96,9 @@ def test_obsarray_reads_the_monte_carlo_input(output, tmp_path, instrument):
     run("uncertainty", product_in(output, instrument), "-o", tmp_path / "input.nc")
     with xr.open_dataset(tmp_path / "input.nc") as data:
         pixel, warm = (data.unc[name].total_unc() for name in ("earth_counts", "warm_counts"))
-    assert np.sqrt((pixel**2).mean()) == pytest.approx(NOISE[instrument], rel=0.03)
+    whole_blocks = pixel.isel(time=slice(2))  # HIRS has a third, of one cycle, with a bound only.
+    with_rounding = np.sqrt(NOISE[instrument] ** 2 + 1 / 12)
+    assert np.sqrt((whole_blocks**2).mean()) == pytest.approx(with_rounding, rel=0.03)
     assert ((warm > 0) & (warm < pixel / 2)).all()
 
 
