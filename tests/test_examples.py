@@ -48,3 +48,9 @@ def test_punpy_agrees_with_the_analytic_uncertainty(run):
     for row in run("brightness_temperature").values():
         assert row["scene_K"] == pytest.approx(288, abs=1.5)
         assert row["punpy_K"] == pytest.approx(row["analytic_K"], rel=0.03)
+
+
+def test_the_cycle_in_the_readme_is_rounding(run):
+    rows = run("rounding_cycle")
+    assert rows["nedt"]["greatest"] > 1.5 * rows["nedt"]["least"]
+    assert rows["nedt_corrected"]["mean"] == pytest.approx(1, abs=0.02)
