@@ -20,7 +20,8 @@ _DAMPING = 1e-3  # Holds the parameters that the counts do not fix, as in `level
 # Sigmas. A threshold further from the mean is left out: one stray count would seem to move it far.
 _REACH = 2.75
 _SHRINKING = 1 / 32
-_SEGMENT_RISE = 0.5  # Sigmas. Taking such a rise as steady adds 1 % to sigma, which is free.
+_SCANS_FOR_SHARES = 125  # Spread evenly over a block, they give a code's share to 0.02.
+_SEGMENT_RISE = 1.0  # Sigmas. A rise of the level up to this can pass for more Gaussian noise.
 _SEGMENT_LENGTH = 0.335  # Knot spacings, as in `level_fit`.
 
 
@@ -163,11 +164,11 @@ def threshold_sums(
 ) -> ThresholdSums:
     """Return how the likelihood would change if the thresholds between the codes were moved.
 
-    Threshold j lies between the codes ``lowest + j`` and the next. They must reach `TAIL` sigmas
-    and a code beyond every mean. With P the chance of a code and g its gradient, a count adds g / P
+    Threshold j lies between the codes ``lowest + j`` and the next. They must reach four sigmas
+    and two codes beyond every mean. With P the chance of a code and g its gradient, a count adds g / P
     to the score, and n counts add n g g' / P to the information.
     """
-    (scans, samples), knots, sigma = counts.shape, len(model.level), model.sigma
+    (scans, samples), knots = counts.shape, len(model.level)
     size = thresholds + knots + samples + 1
     score, information = np.zeros(size), np.zeros((size, size))
     seen, gradient, at = np.empty(thresholds + 1), np.empty(6), np.empty(6, np.uint64)
@@ -176,12 +177,14 @@ def threshold_sums(
     while start < scans:
         k = int(place[start])
         rise = model.level[k + 1] - model.level[k]
-        end = min(place[start] + min(_SEGMENT_RISE * sigma / abs(rise), _SEGMENT_LENGTH), k + 1)
+        length = min(_SEGMENT_RISE * model.sigma / abs(rise), _SEGMENT_LENGTH)
+        end = min(place[start] + length, k + 1)
         stop, w = start, 0.0
         while stop < scans and (stop == start or place[stop] < end):
             w += place[stop] - k
             stop += 1
         w /= stop - start
+        sigma = math.sqrt(model.sigma**2 + (rise * (place[stop - 1] - place[start])) ** 2 / 12)
         for s in range(samples):
             mean = model.level[k] + w * rise + model.pattern[s] - lowest
             low_tail = math.floor(mean - TAIL * sigma - 0.5)
@@ -227,17 +230,19 @@ def threshold_sums(
 
 
 @kernel
-def code_counts(counts: Floats, edges: Ints, widths: Floats, classes: int) -> Floats:
-    """Count the codes of each block modulo ``classes``, a power of two, as (class, block).
+def code_shares(counts: Floats, edges: Ints, widths: Floats, classes: int) -> Floats:
+    """Return the share of each code modulo ``classes``, a power of two, as (class, block).
 
-    ``widths`` is each block's step between codes. A block without a step has no counts.
+    ``widths`` is each block's step between codes. The shares are 0 where that is, or is NaN.
     """
-    result = np.zeros((classes, len(widths)))
+    result, samples = np.zeros((classes, len(widths))), counts.shape[1]
     for block in range(len(widths)):
         if widths[block] > 0:
-            per_code = 1 / widths[block]
-            for i in range(edges[block], edges[block + 1]):
-                for s in range(counts.shape[1]):
+            start, stop = edges[block], edges[block + 1]
+            scans = range(start, stop, max((stop - start) // _SCANS_FOR_SHARES, 1))
+            per_code, share = 1 / widths[block], 1 / (len(scans) * samples)
+            for i in scans:
+                for s in range(samples):
                     code = math.floor((counts[i, s] + 0.5) * per_code)
-                    result[np.uint64(code & (classes - 1)), block] += 1
+                    result[np.uint64(code & (classes - 1)), block] += share
     return result

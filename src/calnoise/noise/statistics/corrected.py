@@ -24,7 +24,7 @@ _FROM_CORRECTION = {
 }
 _LEAST_RESOLVED = 0.5  # The share of the scans from which the resolved blocks stand for all.
 _TYPICAL_OF_BOUND = 0.8  # The noise of a block that is too quiet to resolve, over its bound.
-_LARGEST_BIAS = 0.03  # What leaving out the unresolved blocks may do to a pooled deviation.
+_LARGEST_BIAS = 0.02  # What leaving out the unresolved blocks may do to a pooled deviation.
 
 
 def _measure(bursts: GoodBursts) -> Values:
@@ -140,14 +140,15 @@ def _pool(pooled: Pooled) -> Values:
 def _resolved_stand_for_all(pooled: Pooled, usable: np.ndarray, by_code: np.ndarray) -> Bools:
     """Say whether the blocks with ``usable`` scans give the noise of the whole time.
 
-    A block can be unresolved because it is quiet, and its bound then shows that. It can also be
-    unresolved by where its level lies, and is then as unknown as the others are varied.
+    A block can be unresolved by where its level lies, which says nothing of its noise. It can also
+    be unresolved because it is quiet. Its bound is then low, and leaving it out makes a bias.
     """
     blocks, total = pooled.blocks, pooled.scans.sum(-1, keepdims=True)
     deviation = np.sqrt(blocks["structure_function"][:, :, 0] / 2)
     value = root_mean_square(deviation, usable)
     bound = blocks["allan_deviation_upper_bound"] / _converter_margin(by_code)
     left_out = np.where((usable > 0) | np.isnan(bound), 0, pooled.scans) / total
+    # The part of the pooled variance by which each block is likely to fall short of the others.
     lack = np.nan_to_num(1 - np.minimum(_TYPICAL_OF_BOUND * bound / value, 1) ** 2)
     bias = 1 - np.sqrt(1 - (left_out * lack).sum(-1, keepdims=True))
     share = left_out.sum(-1, keepdims=True)

@@ -28,8 +28,8 @@ _SLAB = 4096  # Time steps whose vectors are made at once, which bounds the memo
 
 def code_shares(bursts: GoodBursts, code_width: Floats) -> Floats:
     """Return p[c] as (code, block): 0 if the counts were not rounded, NaN if they are too few."""
-    counts = model_checks.code_counts(bursts.counts, bursts.edges, code_width, CODE_CLASSES)
-    return counts / (bursts.scans * bursts.counts.shape[1])
+    shares = model_checks.code_shares(bursts.counts, bursts.edges, code_width, CODE_CLASSES)
+    return np.where(np.isnan(code_width), np.nan, shares)
 
 
 def size(by_code: Floats) -> Floats:

@@ -24,7 +24,8 @@ _LOUDEST = 6.0  # Codes. Louder noise averages over so many that their widths ha
 _QUIETEST = 0.1  # Codes. A fit to less has too few changes of code to be trusted.
 _WIDEST_BLOCK = 256  # Codes. Work and memory grow with the square of the number that a block spans.
 _MOST_CODES = 64  # The best measured ones are used, which give d to a tenth of itself.
-_EVEN = 1e-4  # The codes are taken as even, unless even ones would give such scores this rarely.
+_UNREMARKABLE = 0.2  # If even codes give such scores this often, the search for d is spared.
+_UNEVEN = 6.0  # The gain in log-likelihood over even codes that chance gives once in 4,000 orbits.
 _TRIED = np.geomspace(0.003, 1.0, 100)  # The values of d whose likelihoods are compared.
 _HEAVY = 2.0  # The counts in the tails must exceed this multiple of what Gaussian noise gives,
 _HEAVY_CHANCE = 1e-3  # and by so much that chance does it this rarely.
@@ -49,7 +50,7 @@ def evidence(correction: Correction) -> Evidence | None:
         return None
     block, (level, pattern, _) = fit.block, fit.model
     reached = level[int(block.place[0]) : int(block.place[-1]) + 2].tolist()
-    margin = model_checks.TAIL * fit.sigma + 2
+    margin = 4 * fit.sigma + 2
     lowest = math.floor(min(reached) + min(pattern.tolist()) - margin)
     count = math.ceil(max(reached) + max(pattern.tolist()) + margin) - lowest
     if count > _WIDEST_BLOCK:
@@ -95,12 +96,14 @@ def _unevenness(blocks: Sequence[Evidence]) -> float:
     mean, half_variance = information.trace(), np.square(information).sum()
     if not mean > 1:  # Not even a code of twice the width would show.
         return math.nan
-    if chdtrc(mean**2 / half_variance, score @ score * mean / half_variance) > _EVEN:
+    if chdtrc(mean**2 / half_variance, score @ score * mean / half_variance) > _UNREMARKABLE:
         return 0.0
     strengths, directions = np.linalg.eigh(information)
     strengths, along = strengths[strengths > 1], (score @ directions)[strengths > 1]
     variances = strengths + (_TRIED[:, None] * strengths) ** 2
     log_likelihood = -0.5 * (np.log(variances) + along**2 / variances).sum(1)
+    if log_likelihood.max() + 0.5 * (np.log(strengths) + along**2 / strengths).sum() < _UNEVEN:
+        return 0.0
     # The rms of d over its likelihood is a little above the likeliest d where the codes are few,
     # which allows for how poorly they tell it.
     weights = np.exp(log_likelihood - log_likelihood.max())
