@@ -69,7 +69,11 @@ def _derive(orbit: Orbit) -> Values:
     values, instrument = orbit.values, orbit.instrument
     floor = instrument.settings.code_unevenness
     floor = instrument.code_unevenness if floor is None else floor
-    unevenness = np.maximum(uneven_codes.estimate(orbit), floor)[:, None]
+    found, possible = uneven_codes.estimate(orbit)
+    unevenness = np.maximum(found, floor)[:, None]
+    # The floor stands for codes that were not measured. Those of the warm view were.
+    borne_out = np.ones(values["code_width"].shape)
+    borne_out[:, 1] = np.fmin(possible[:, None] / unevenness, 1)
     by_code = values["u_by_code"] * unevenness[:, None, None]
     result = _from_structure(values | {"u_by_code": by_code})
     deviation = result["allan_deviation_corrected"]
@@ -81,6 +85,7 @@ def _derive(orbit: Orbit) -> Values:
     rounded = (values["code_width"] > 0).any(1)
     return result | {
         "u_by_code": by_code,
+        "unevenness_borne_out": borne_out,
         "code_unevenness": np.where(rounded, unevenness, np.nan),
         "allan_deviation_upper_bound": bound,
     }
@@ -237,6 +242,7 @@ CORRECTED = Statistic(
         ),
         "fitted_sigma": interim("deviation of the analogue samples about level and pattern"),
         "code_evidence": interim("what a warm block says of the codes' widths", dtype="O"),
+        "unevenness_borne_out": interim("part of code_unevenness that the codes in use may have"),
         "resolved_share": per_block("share of the scans that lie in resolved blocks", pool=mean),
         "b1_corrected": per_block(
             "M-sample variance over Allan variance, corrected", "1", "m", pool=_pool

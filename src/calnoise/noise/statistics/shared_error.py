@@ -59,9 +59,12 @@ def of_sum(steps: Values, series: int, weights: Floats) -> float:
     """Return the standard deviation of the sum over time of ``weights`` times the relative errors.
 
     ``series`` counts through the channels and their two views. A mission's steps are too many to
-    hold ``u_by_code`` for all, so the variables `IN_BRIEF` may stand in for it.
+    hold ``u_by_code`` for all, so the variables `IN_BRIEF` may stand in for it. While an orbit is
+    analysed, it is also known whether its warm codes are more even than is allowed for.
     """
     at = channel, _ = divmod(series, 2)
+    if "unevenness_borne_out" in steps:
+        weights = weights * steps["unevenness_borne_out"][at]
     if "u_by_code" in steps:
         return float(np.linalg.norm(np.nan_to_num(steps["u_by_code"][at]) @ weights))
     weights, total = weights * steps["code_unevenness"][channel], np.zeros(CODE_CLASSES)

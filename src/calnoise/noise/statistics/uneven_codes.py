@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, pdtrc
+from scipy.special import pdtrc
 
 from calnoise.kernels import level_fit, model_checks
 from calnoise.kernels.types import Bools, Floats
@@ -23,8 +23,7 @@ from calnoise.noise.statistics.digitisation import Correction
 _LOUDEST = 6.0  # Codes. Louder noise averages over so many that their widths hardly matter.
 _QUIETEST = 0.1  # Codes. A fit to less has too few changes of code to be trusted.
 _WIDEST_BLOCK = 256  # Codes. Work and memory grow with the square of the number that a block spans.
-_MOST_CODES = 64  # The best measured ones are used, which give d to a tenth of itself.
-_UNREMARKABLE = 0.2  # If even codes give such scores this often, the search for d is spared.
+_MOST_CODES = 48  # The best measured ones are used, which give d to a tenth of itself.
 _UNEVEN = 6.0  # The gain in log-likelihood over even codes that chance gives once in 4,000 orbits.
 _TRIED = np.geomspace(0.003, 1.0, 100)  # The values of d whose likelihoods are compared.
 _HEAVY = 2.0  # The counts in the tails must exceed this multiple of what Gaussian noise gives,
@@ -41,6 +40,13 @@ class Evidence(NamedTuple):
     information: Floats
     in_tail: float
     expected_in_tail: float
+
+
+class Unevenness(NamedTuple):
+    """The rms departure of the codes' widths from 1, by channel."""
+
+    found: Floats  # 0 unless the codes are clearly uneven.
+    possible: Floats  # What the warm view's own codes may have all the same; NaN if unknown.
 
 
 def evidence(correction: Correction) -> Evidence | None:
@@ -70,15 +76,16 @@ def evidence(correction: Correction) -> Evidence | None:
     return Evidence(codes, score, information, sums.in_tail, sums.expected_in_tail)
 
 
-def estimate(orbit: Orbit) -> Floats:
-    """Return d for each channel; 0 where the codes may well be even.
+def estimate(orbit: Orbit) -> Unevenness:
+    """Return what the warm views say of d, by channel.
 
-    A channel with no evidence, such as one that does not see the warm target, gets the rms of the
-    others' values, as channels commonly share one converter.
+    A channel with no evidence, such as one that does not see the warm target, is taken to be like
+    the others, as channels commonly share one converter.
     """
-    found = np.array([_unevenness(blocks) for blocks in _usable(orbit)])
-    known = found[~np.isnan(found)]
-    return np.nan_to_num(found, nan=math.sqrt(known @ known / max(len(known), 1)))
+    possible, gain = np.array([_unevenness(blocks) for blocks in _usable(orbit)]).T
+    found, known = np.where(gain > _UNEVEN, possible, 0.0), ~np.isnan(possible)
+    others = math.sqrt(found @ found / max(known.sum(), 1))
+    return Unevenness(np.where(known, found, others), possible)
 
 
 def _usable(orbit: Orbit) -> list[list[Evidence]]:
@@ -88,26 +95,23 @@ def _usable(orbit: Orbit) -> list[list[Evidence]]:
     return [[one for one in own[use] if one] for own, use in zip(noted, sound, strict=True)]
 
 
-def _unevenness(blocks: Sequence[Evidence]) -> float:
+def _unevenness(blocks: Sequence[Evidence]) -> tuple[float, float]:
+    """Return d, and by how much the likeliest d raises the log-likelihood over even codes."""
     if not blocks:
-        return math.nan
+        return math.nan, 0.0
     score, information = _add_up(blocks)
-    # For even codes s's is nearly a multiple of a chi-square, with mean tr I and variance 2 tr I².
-    mean, half_variance = information.trace(), np.square(information).sum()
-    if not mean > 1:  # Not even a code of twice the width would show.
-        return math.nan
-    if chdtrc(mean**2 / half_variance, score @ score * mean / half_variance) > _UNREMARKABLE:
-        return 0.0
+    # Along the eigenvectors of I the scores are independent. Where the eigenvalue is under 1, not
+    # even a code of twice the width would show.
     strengths, directions = np.linalg.eigh(information)
-    strengths, along = strengths[strengths > 1], (score @ directions)[strengths > 1]
-    variances = strengths + (_TRIED[:, None] * strengths) ** 2
-    log_likelihood = -0.5 * (np.log(variances) + along**2 / variances).sum(1)
-    if log_likelihood.max() + 0.5 * (np.log(strengths) + along**2 / strengths).sum() < _UNEVEN:
-        return 0.0
+    strengths, scores = strengths[strengths > 1], (score @ directions)[strengths > 1]
+    if not len(strengths):
+        return math.nan, 0.0
+    ratios = 1 + _TRIED[:, None] ** 2 * strengths  # Of a score's variance to that for even codes.
+    gains = 0.5 * (scores**2 / strengths * (1 - 1 / ratios) - np.log(ratios)).sum(1)
     # The rms of d over its likelihood is a little above the likeliest d where the codes are few,
     # which allows for how poorly they tell it.
-    weights = np.exp(log_likelihood - log_likelihood.max())
-    return math.sqrt(weights @ _TRIED**2 / weights.sum())
+    weights = np.exp(gains - gains.max())
+    return math.sqrt(weights @ _TRIED**2 / weights.sum()), gains.max()
 
 
 def _add_up(blocks: Sequence[Evidence]) -> tuple[Floats, Floats]:
