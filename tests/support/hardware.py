@@ -67,16 +67,17 @@ def draw_orbit(rng, size, widths=0.0, departure=None, shot=0.0, vary=0.0):
     return *counts, 288 + cycle[:, 0], [allan_deviations(own, SCANS // 1000) for own in analogue]
 
 
-def orbits(count, size, floor=0.04, seed=0, **faults):
+def orbits(count, size, floor=0.04, seed=0, together=10, **faults):
     """Return a product in which each channel is an orbit on a converter of its own.
 
     It has the further variable ``truth``. ``floor`` is the unevenness that is always allowed for.
+    Orbits that are analysed ``together`` take less time, but share what they say of the codes.
     """
     rng = np.random.default_rng([seed, round(100 * size), *repr(faults).encode()])
     config = {"block_scans": 1000, "calibration": {"code_unevenness": floor}}
     products = []
-    for first in range(0, count, 10):
-        names = [str(number) for number in range(first, min(first + 10, count))]
+    for first in range(0, count, together):
+        names = [str(number) for number in range(first, min(first + together, count))]
         drawn = [draw_orbit(rng, size, **faults) for _ in names]
         space, warm, kelvin, truth = map(np.array, zip(*drawn, strict=True))
         dataset = bursts(space, warm, instrument="Bench", channels=names, warm_temperature=kelvin)

@@ -63,6 +63,13 @@ class Fit(NamedTuple):
         """Return the segments of the level; none if its place within the count does not matter."""
         return self.likelihood.segments if self.likelihood else NO_SEGMENTS
 
+    @property
+    def effective_samples(self) -> float:
+        """Return the number of unrounded samples that would say as much of the level."""
+        if not self.likelihood:
+            return self.block.counts.size
+        return sum(self.likelihood.maximum.information.diagonal()[self.block.knots : -1].tolist())
+
 
 class Outcome(NamedTuple):
     """The last fit of a block, and what it took."""

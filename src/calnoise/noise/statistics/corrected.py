@@ -69,11 +69,10 @@ def _derive(orbit: Orbit) -> Values:
     values, instrument = orbit.values, orbit.instrument
     floor = instrument.settings.code_unevenness
     floor = instrument.code_unevenness if floor is None else floor
-    found, possible = uneven_codes.estimate(orbit)
-    unevenness = np.maximum(found, floor)[:, None]
+    unevenness, possible = (own[:, None] for own in uneven_codes.estimate(orbit, floor))
     # The floor stands for codes that were not measured. Those of the warm view were.
     borne_out = np.ones(values["code_width"].shape)
-    borne_out[:, 1] = np.fmin(possible[:, None] / unevenness, 1)
+    borne_out[:, 1] = np.fmin(possible / unevenness, 1)
     by_code = values["u_by_code"] * unevenness[:, None, None]
     result = _from_structure(values | {"u_by_code": by_code})
     deviation = result["allan_deviation_corrected"]

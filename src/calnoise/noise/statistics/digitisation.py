@@ -124,7 +124,7 @@ def _estimate(fit: Fit, rounded: bool) -> Correction:
         solved = level_fit.solve(likelihood.maximum.information, rows)
         through_model = likelihood.influence.scores @ solved[:-1].T
         hidden_error = _hidden_sigma_error(likelihood, scale_covariance=solved[-1])
-        structure *= _overfit(likelihood.maximum.information, block)
+        structure *= _overfit(fit)
         resolved = resolved and likelihood.maximum.converged
     else:
         through_model = scatter.pattern_shifts(block.counts, block.edges, model) @ found.by_model.T
@@ -161,15 +161,14 @@ def _gaussian_variance(structure: Floats, scans: int, rounded: bool) -> float:
     return float(2 * first**2 * (1 + 2 * correlation**2) / ((scans - 1) * len(structure)))
 
 
-def _overfit(information: Floats, block: Block) -> float:
+def _overfit(fit: Fit) -> float:
     """Return the factor that gives back the variance which level and pattern took by chance.
 
-    Each free mean takes one part in N, where N is the number of unrounded samples that would say
-    as much of the level. N is small when only the rare counts on either side say where it is.
+    Each free mean takes one part in the effective number of samples. That is small when only the
+    rare counts on either side say where the level is.
     """
-    effective_samples = sum(information.diagonal()[block.knots : -1].tolist())
-    free_means = len(information) - 2  # Less the scale, and the offset that two parts share.
-    return 1 + free_means * max(1 / effective_samples - 1 / block.counts.size, 0.0)
+    free_means = fit.block.knots + len(fit.model.pattern) - 1  # The two parts share an offset.
+    return 1 + free_means * max(1 / fit.effective_samples - 1 / fit.block.counts.size, 0.0)
 
 
 def _hidden_sigma_error(likelihood: Likelihood, scale_covariance: Floats) -> float:

@@ -9,6 +9,7 @@ I + d² I², and d follows from that likelihood. A single width is too uncertain
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,15 +17,19 @@ from scipy.special import pdtrc
 
 from calnoise.kernels import level_fit, model_checks
 from calnoise.kernels.types import Bools, Floats
+from calnoise.noise.axes import MOST_KNOTS
 from calnoise.noise.flags import Quality
 from calnoise.noise.stages import Orbit
+from calnoise.noise.statistics.block_fit import Fit
 from calnoise.noise.statistics.digitisation import Correction
 
 _LOUDEST = 6.0  # Codes. Louder noise averages over so many that their widths hardly matter.
 _QUIETEST = 0.1  # Codes. A fit to less has too few changes of code to be trusted.
 _WIDEST_BLOCK = 256  # Codes. Work and memory grow with the square of the number that a block spans.
+_KNOT_SCANS = 2  # Knots are kept this far apart, so that each has counts on both sides.
 _MOST_CODES = 48  # The best measured ones are used, which give d to a tenth of itself.
 _UNEVEN = 6.0  # The gain in log-likelihood over even codes that chance gives once in 4,000 orbits.
+_ABOVE_FLOOR = 2.0  # The gain over the floor that is two standard errors.
 _TRIED = np.geomspace(0.003, 1.0, 100)  # The values of d whose likelihoods are compared.
 _HEAVY = 2.0  # The counts in the tails must exceed this multiple of what Gaussian noise gives,
 _HEAVY_CHANCE = 1e-3  # and by so much that chance does it this rarely.
@@ -45,8 +50,8 @@ class Evidence(NamedTuple):
 class Unevenness(NamedTuple):
     """The rms departure of the codes' widths from 1, by channel."""
 
-    found: Floats  # 0 unless the codes are clearly uneven.
-    possible: Floats  # What the warm view's own codes may have all the same; NaN if unknown.
+    used: Floats  # The floor, unless the codes are clearly uneven and more so than that.
+    possible: Floats  # What the warm view's own codes may have; NaN if unknown.
 
 
 def evidence(correction: Correction) -> Evidence | None:
@@ -55,14 +60,22 @@ def evidence(correction: Correction) -> Evidence | None:
     if fit is None or not correction.code_width or not _QUIETEST < fit.sigma < _LOUDEST:
         return None
     block, (level, pattern, _) = fit.block, fit.model
-    reached = level[int(block.place[0]) : int(block.place[-1]) + 2].tolist()
+    place = block.place
+    reached = level[int(place[0]) : int(place[-1]) + 2].tolist()
     margin = 4 * fit.sigma + 2
     lowest = math.floor(min(reached) + min(pattern.tolist()) - margin)
     count = math.ceil(max(reached) + max(pattern.tolist()) + margin) - lowest
     if count > _WIDEST_BLOCK:
         return None
+    # A level that sweeps many codes between two knots misses small bends of its course, and those
+    # would pass for moved thresholds. So it is given a knot for every code, or for every sigma.
+    rise = max(abs(after - before) for before, after in pairwise(reached))
+    most = min(len(place) // (_KNOT_SCANS * (len(reached) - 1)), MOST_KNOTS // (len(level) - 1))
+    if (finer := min(math.ceil(rise / max(fit.sigma, 1)), most)) > 1:
+        knots = np.arange(len(level)) * finer
+        level, place = np.interp(np.arange(knots[-1] + 1), knots, level), place * finer
     model = level_fit.Model(level, pattern, fit.sigma)
-    sums = model_checks.threshold_sums(block.counts, block.place, model, lowest, count)
+    sums = model_checks.threshold_sums(block.counts, place, model, lowest, count)
 
     # Take out what the model's own parameters explain: the Schur complement of their information.
     own, cross = sums.information[:count, :count], sums.information[count:, :count].T
@@ -73,19 +86,48 @@ def evidence(correction: Correction) -> Evidence | None:
     score = score[::-1].cumsum()[::-1]
     information = information[::-1, ::-1].cumsum(0).cumsum(1)[::-1, ::-1]
     codes = np.arange(count) + lowest
-    return Evidence(codes, score, information, sums.in_tail, sums.expected_in_tail)
+    worth = 1 / _overdispersion(fit, correction.structure / correction.code_width**2)
+    return Evidence(codes, score * worth, information * worth, sums.in_tail, sums.expected_in_tail)
 
 
-def estimate(orbit: Orbit) -> Unevenness:
-    """Return what the warm views say of d, by channel.
+def _overdispersion(fit: Fit, structure: Floats) -> float:
+    """Return how many samples say as much as an independent one.
 
-    A channel with no evidence, such as one that does not see the warm target, is taken to be like
-    the others, as channels commonly share one converter.
+    Samples that share an offset fall on a code together, which would pass for a wide code. The
+    factor is the variance of a mean over what it would be for independent samples: of the mean of
+    a burst, which follows from D(k), or of the mean residual of four batches, if that is more.
     """
-    possible, gain = np.array([_unevenness(blocks) for blocks in _usable(orbit)]).T
-    found, known = np.where(gain > _UNEVEN, possible, 0.0), ~np.isnan(possible)
-    others = math.sqrt(found @ found / max(known.sum(), 1))
-    return Unevenness(np.where(known, found, others), possible)
+    samples = len(structure) + 1
+    correlations = np.nan_to_num(1 - structure / (2 * fit.sigma**2))
+    within_burst = 1 + 2 / samples * float(correlations @ np.arange(samples - 1, 0, -1))
+    block, running = fit.block, fit.residuals.cumsum()
+    sums = running[4:] - running[:-4]
+    independent = fit.sigma**2 + 1 / 12  # The variance of one sample's residual.
+    if fit.likelihood:
+        independent = fit.sigma**2 * fit.effective_samples / block.counts.size
+    expected = 4 * independent * len(running) / block.counts.size
+    return max(float(sums @ sums / (len(sums) * expected)), within_burst, 1.0)
+
+
+def estimate(orbit: Orbit, floor: float) -> Unevenness:
+    """Return the d of each channel, which is at least ``floor``.
+
+    Channels commonly share one converter. So one that cannot tell by itself, as it has few samples
+    or no warm view, gets the d of all channels together, as far as its own counts allow that.
+    """
+    gains = np.array([_likelihood_gains(blocks) for blocks in _usable(orbit)])
+    gains = np.vstack([gains, gains.sum(0)])  # The last row is all channels together.
+    best = gains.max(1)
+    weights = np.exp(gains - best[:, None])
+    mean, square = (weights @ _TRIED**power / weights.sum(1) for power in (1, 2))
+    # A dozen codes tell d only to a fifth, and an uncertainty that is that much too small is often
+    # exceeded threefold. So where the floor is clearly too low, d is raised by its standard error.
+    above_floor = best - gains[:, _TRIED.searchsorted(floor)] > _ABOVE_FLOOR
+    possible = mean + above_floor * np.sqrt(np.maximum(square - mean**2, 0))
+    possible[~gains.any(1)] = np.nan
+    common = possible[-1] if best[-1] > _UNEVEN else 0.0
+    found = np.where(best > _UNEVEN, possible, np.fmin(possible, common))
+    return Unevenness(np.maximum(found[:-1], floor), possible[:-1])
 
 
 def _usable(orbit: Orbit) -> list[list[Evidence]]:
@@ -95,23 +137,17 @@ def _usable(orbit: Orbit) -> list[list[Evidence]]:
     return [[one for one in own[use] if one] for own, use in zip(noted, sound, strict=True)]
 
 
-def _unevenness(blocks: Sequence[Evidence]) -> tuple[float, float]:
-    """Return d, and by how much the likeliest d raises the log-likelihood over even codes."""
+def _likelihood_gains(blocks: Sequence[Evidence]) -> Floats:
+    """Return the log-likelihood of each d that is tried, less that of even codes."""
     if not blocks:
-        return math.nan, 0.0
+        return np.zeros(len(_TRIED))
     score, information = _add_up(blocks)
     # Along the eigenvectors of I the scores are independent. Where the eigenvalue is under 1, not
     # even a code of twice the width would show.
     strengths, directions = np.linalg.eigh(information)
     strengths, scores = strengths[strengths > 1], (score @ directions)[strengths > 1]
-    if not len(strengths):
-        return math.nan, 0.0
     ratios = 1 + _TRIED[:, None] ** 2 * strengths  # Of a score's variance to that for even codes.
-    gains = 0.5 * (scores**2 / strengths * (1 - 1 / ratios) - np.log(ratios)).sum(1)
-    # The rms of d over its likelihood is a little above the likeliest d where the codes are few,
-    # which allows for how poorly they tell it.
-    weights = np.exp(gains - gains.max())
-    return math.sqrt(weights @ _TRIED**2 / weights.sum()), gains.max()
+    return 0.5 * (scores**2 / strengths * (1 - 1 / ratios) - np.log(ratios)).sum(1)
 
 
 def _add_up(blocks: Sequence[Evidence]) -> tuple[Floats, Floats]:

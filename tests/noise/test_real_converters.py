@@ -1,0 +1,290 @@
+"""Uneven codes and noise that is not Gaussian, drawn with plain numpy.
+
+The slow tests hold the figures of docs/methods.md; run them with -s to see those.
+"""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from support import hardware
+from support.made import bursts, coloured, flagged
+
+import calnoise
+from calnoise.noise.mission.steps import find_steps
+from calnoise.noise.statistics import shared_error
+
+SIZES = (0.2, 0.3, 0.5, 1.0)
+DOUBTS = ("unresolved", "unsteady_level", "mixed_regimes", "heavily_screened")
+orbits = cache(hardware.orbits)
+
+
+def pooled(product):
+    truth = np.sqrt((product.truth**2).mean("time"))
+    return calnoise.pool(product.drop_vars("truth")).isel(time=0).assign(truth=truth)
+
+
+def error(product):
+    return abs(product.allan_deviation_corrected / product.truth - 1)
+
+
+def misses(product):
+    """Return the errors in stated uncertainties; NaN where there is no value."""
+    return error(product) * product.truth / product.u_allan_deviation_corrected
+
+
+def silently_wrong(product):
+    marked = sum(flagged(product, doubt) for doubt in DOUBTS) > 0
+    return ~marked & (error(product) > 0.03) & (misses(product) > 3)
+
+
+def covered(product):
+    return float((misses(product) <= 1).sum() / misses(product).count())
+
+
+def correlated(product):
+    return product.warm_radiance_correlation_corrected_p_value < 0.05
+
+
+def shares(marks, what):
+    """Return and print the share that is marked, as (size, view)."""
+    result = np.array([own.transpose("view", ...).values.reshape(2, -1).mean(1) for own in marks])
+    print(f"\n{what}, % in space / warm:", *(f"{a:.1f}/{b:.1f}" for a, b in 100 * result))
+    return result
+
+
+def uneven(size, widths):
+    return orbits(30, size, widths=widths, together=10 if widths in (0.04, "fourth") else 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("widths", [0.04, 0.1, 0.2, "fourth"])
+def test_uneven_codes_leave_few_blocks_silently_wrong(widths):
+    wrong = shares([silently_wrong(uneven(size, widths)) for size in SIZES], "silently wrong")
+    # An orbit's space blocks share one error, so 30 orbits cannot tell 2 % in that view alone.
+    assert wrong.mean(0).max() <= 0.02
+    assert wrong.mean(1).max() <= 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("departure", ["hop 0.5", "hop 1", "slow hop 1", "glitches", "spikes"])
+def test_other_departures_leave_few_blocks_silently_wrong(departure):
+    products = [orbits(10, size, floor=0.0, departure=departure) for size in SIZES]
+    assert shares(map(silently_wrong, products), "silently wrong").max() <= 0.02
+    for product in products:
+        too_low = product.allan_deviation_upper_bound < product.truth
+        assert not (too_low & flagged(product, "model_misfit")).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("departure", ["pickup", "student", "slow hop 0.5"])
+def test_the_stated_limits(departure):
+    products = [orbits(10, size, departure=departure) for size in SIZES]
+    wrong = shares(map(silently_wrong, products), "silently wrong")
+    print([round(float(error(product).max()), 2) for product in products])
+    print([float(flagged(product, "heavy_tails", "file_flag").mean()) for product in products])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", SIZES)
+def test_that_is_not_by_giving_up(size):
+    even, four, ten = orbits(10, size, floor=0.0), uneven(size, 0.04), uneven(size, 0.1)
+    for product in (even, four):
+        assert flagged(product, "model_misfit").mean() <= 0.01
+        assert not flagged(product, "heavy_tails", "file_flag").any()
+    relative = float((four.u_allan_deviation_corrected / four.allan_deviation_corrected).median())
+    print(f"\nmedian uncertainty {relative:.1%}; with 10 %, one covers {covered(ten):.0%}")
+    print("unevenness found for 10 %:", float(ten.code_unevenness.median()))
+    assert relative < 0.04
+    assert 0.55 <= covered(ten) <= 0.85
+    assert 0.09 <= ten.code_unevenness.median() <= 0.13
+    assert (even.code_unevenness == 0).all()
+
+
+@pytest.mark.slow
+def test_pooled_orbits_and_their_correlations():
+    products = [uneven(size, 0.04) for size in SIZES]
+    assert shares([misses(pooled(one)) > 3 for one in products], "beyond three").max() <= 0.05
+    assert shares(map(correlated, products), "falsely correlated").max() <= 0.1
+
+
+@pytest.mark.slow
+def test_shot_noise_is_still_found():
+    """The noise swings by a tenth either way, and then by half of that."""
+    found = [correlated(orbits(10, size, widths=0.04, shot=0.2)) for size in SIZES]
+    found = shares(found, "found")
+    assert found[:, 1].min() >= 0.9
+    assert found[1:].min() >= 0.9  # At 0.2 count most space views are unresolved.
+    found = shares([correlated(orbits(20, size, widths=0.04, shot=0.1)) for size in SIZES], "found")
+    assert found[1:, 0].min() >= 0.9
+    assert found[:, 1].mean() >= 0.6
+
+
+@pytest.mark.parametrize("count", [6, pytest.param(60, marks=pytest.mark.slow)])
+def test_quiet_blocks_do_not_bias_the_pooled_noise(count):
+    whole = pooled(orbits(count, 0.2, floor=0.0, vary=0.3))
+    unresolved = flagged(whole, "unresolved")
+    print(f"\nunresolved: {unresolved.mean('channel').values}; worst {error(whole).max():.1%}")
+    assert (unresolved | (error(whole) <= 0.04)).all()
+    assert (whole.allan_deviation_upper_bound > whole.truth).all()
+    assert (unresolved & (whole.resolved_share > 0.5)).any()
+
+
+def test_steady_quiet_noise_is_still_pooled():
+    warm = pooled(orbits(4, 0.2, floor=0.0)).sel(view="warm")
+    assert (warm.resolved_share < 1).any()
+    assert (error(warm) < 0.04).all()
+
+
+@pytest.mark.parametrize("size", [0.3, 1.0])
+def test_uneven_codes_are_found_and_allowed_for(size):
+    product = orbits(4, size, floor=0.0, widths=0.1)
+    assert_allclose(product.code_unevenness.mean(), 0.11, rtol=0.25)
+    assert silently_wrong(product).mean() <= 0.02
+    assert error(product).mean() > 0.03
+    assert_allclose(
+        product.u_allan_deviation_converter / product.allan_deviation_corrected,
+        np.sqrt((product.u_by_code**2).sum("code", skipna=False)).where(error(product).notnull()),
+        rtol=1e-5,
+    )
+
+
+@pytest.mark.parametrize("departure", ["hop 0.5", "hop 1", "glitches", "spikes"])
+def test_a_block_that_does_not_fit_has_only_a_bound(departure):
+    product = orbits(1, 0.3, departure=departure)
+    assert (flagged(product, "model_misfit") & flagged(product, "unresolved")).all()
+    assert product.allan_deviation_corrected.isnull().all()
+    assert (product.allan_deviation_upper_bound > product.truth).all()
+    assert flagged(pooled(product), "model_misfit").all()
+
+
+@pytest.mark.parametrize(("size", "heavy"), [(0.3, "student"), (1.0, "student"), (1.0, None)])
+def test_heavy_tails_are_flagged_for_the_orbit(size, heavy):
+    product = orbits(1, size, departure=heavy)
+    assert (flagged(product, "heavy_tails", "file_flag") == bool(heavy)).all()
+
+
+@pytest.mark.parametrize("alpha", [2, 0, -1, -2])
+def test_colour_is_neither_a_misfit_nor_uneven_codes(alpha):
+    level = 500 + 8 * np.sin(np.linspace(0, 2 * np.pi, 12_000))[:, None]
+    counts = np.rint(level + coloured(np.random.default_rng(0), 12_000, alpha, 0.35))
+    product = calnoise.characterise(
+        bursts(counts, counts, instrument="Bench"), {"block_scans": 1000}
+    )
+    assert not flagged(product, "model_misfit").any()
+    assert (product.code_unevenness == 0).all()
+
+
+def test_a_wandering_level_is_not_taken_for_uneven_codes():
+    """As on AMSU-A: two samples a scan, and a level that crosses many codes between the knots."""
+    rng = np.random.default_rng(0)
+    level = 25 * np.sin(np.linspace(0, 6, 800))[:, None] + rng.normal(0, 0.2, (8, 800, 1)).cumsum(1)
+    counts = np.rint(rng.normal(level + 9000, 1.0, (8, 800, 2)))
+    dataset = bursts(counts - 3000, counts, instrument="Bench", channels=list("abcdefgh"))
+    assert (calnoise.characterise(dataset).code_unevenness == 0).all()
+
+
+def steady(levels, instrument="AVHRR", scale=1, **calibration):
+    """Return the product of a space view that spends one block on each of these levels."""
+    analogue = np.random.default_rng(0).normal(
+        np.repeat(levels, 1000)[:, None], 0.3, (1000 * len(levels), 10)
+    )
+    config = {"block_scans": 1000, "calibration": calibration}
+    counts = scale * np.rint(analogue)
+    return calnoise.characterise(bursts(counts, instrument=instrument), config)
+
+
+def converter_part(product):
+    relative = product.u_allan_deviation_converter / product.allan_deviation_corrected
+    return relative.isel(channel=0, view=0).values
+
+
+@pytest.mark.parametrize(
+    ("options", "unevenness"),
+    [
+        ({}, 0.04),
+        ({"instrument": "Bench"}, 0.0),
+        ({"code_unevenness": 0.0}, 0.0),
+        ({"instrument": "Bench", "code_unevenness": 0.1}, 0.1),
+        ({"instrument": "Bench", "code_unevenness": 1.0, "scale": 4}, 1.0),
+    ],
+)
+def test_the_floor_is_the_instruments_or_the_setting(options, unevenness):
+    product = steady([500.0], **options)
+    assert product.code_unevenness.item() == pytest.approx(unevenness)
+    # At 0.3 count the middle code holds 90.4 % of the samples, and each neighbour 4.8 %.
+    assert_allclose(converter_part(product), unevenness * 0.907, rtol=0.02)
+
+
+def test_only_blocks_on_other_codes_average_the_error_down():
+    same, apart = steady([500.0] * 4), steady([500.0, 503.0, 506.0, 509.0])
+    assert_allclose(converter_part(calnoise.pool(same)), 0.04 * 0.907, rtol=0.02)
+    assert_allclose(converter_part(calnoise.pool(apart)), 0.04 * 0.907 / 2, rtol=0.02)
+
+
+def test_pooling_in_two_stages_is_pooling_in_one():
+    product = orbits(4, 1.0, floor=0.0, widths=0.1).drop_vars("truth").drop_dims("regime")
+    halves = [calnoise.pool(product.isel(time=part)) for part in (slice(5), slice(5, None))]
+    rows = xr.concat(halves, "time", data_vars="minimal", coords="minimal", compat="override")
+    for name in ("u_allan_deviation_corrected", "u_allan_deviation_converter", "u_by_code"):
+        assert_allclose(calnoise.pool(rows)[name], calnoise.pool(product)[name], rtol=1e-5)
+
+
+def test_a_product_of_version_1_gets_the_floor_when_it_is_pooled():
+    product = steady([500.0, 500.2, 503.0])
+    later = ["u_by_code", "u_allan_deviation_converter", "code_unevenness", "code"]
+    old = calnoise.pool(product.drop_vars(later).assign_attrs(product_version=1))
+    assert old.code_unevenness.item() == pytest.approx(0.04)
+    assert_allclose(converter_part(old), converter_part(calnoise.pool(product)), rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("move", "ratio", "found"), [(0, 1.06, True), (3, 1.06, False), (3, 1.3, True)]
+)
+def test_a_move_to_other_codes_is_no_step(move, ratio, found):
+    after = np.arange(60) >= 30
+    noise = np.where(after, ratio, 1) * np.random.default_rng(0).normal(0.3, 0.001, 60)
+    steps = {
+        "code_unevenness": np.full((1, 60), 0.04),
+        "mean_counts": (990.1 + move * after)[None, None],
+        "standard_deviation": np.full((1, 1, 60), 0.35),
+        "code_width": np.ones((1, 1, 60)),
+    }
+    ratios = find_steps(noise, lambda weights: shared_error.of_sum(steps, 0, weights))
+    assert np.flatnonzero(np.isfinite(ratios)).tolist() == [30] * found
+
+
+def test_noaa_17_scatters_as_its_uncertainties_say(real_data):
+    product = calnoise.characterise(
+        calnoise.open_bursts(real_data / "avhrr/noaa17_S0002.bursts.nc")
+    )
+    assert (
+        (product.code_unevenness.max("time") > 0.035)
+        & (product.code_unevenness.max("time") < 0.065)
+    ).all()
+    assert not flagged(product, "model_misfit").any()
+    angle = 2 * np.pi * (product.time - product.time[0]).values / np.timedelta64(6070, "s")
+    sine = np.column_stack([np.ones(len(angle)), np.sin(angle), np.cos(angle)])
+    for channel in ("3b", "4", "5"):
+        own = product.sel(channel=channel, view="warm")
+        known = own.allan_deviation_corrected.notnull().values
+        noise, u = (
+            own.allan_deviation_corrected.values[known],
+            own.u_allan_deviation_corrected.values[known],
+        )
+        chi_square = np.linalg.lstsq(sine[known] / u[:, None], noise / u)[1].item() / (len(u) - 3)
+        print(f"channel {channel}: chi-square per degree of freedom {chi_square:.2f}")
+        assert chi_square < 1.4
+
+
+def test_the_codes_of_noaa_15_hirs_are_uneven_and_those_of_noaa_19_are_not(real_data):
+    old, new = (
+        calnoise.characterise(calnoise.open_bursts(path)).code_unevenness.max("time")
+        for path in sorted(real_data.glob("hirs/NSS.HIRX.*"))
+    )
+    print(old.values.round(2))
+    assert old.sel(channel="6") > 0.3
+    assert old.median() > 0.05
+    assert (new == 0).all()
