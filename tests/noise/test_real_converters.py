@@ -279,12 +279,14 @@ def test_noaa_17_scatters_as_its_uncertainties_say(real_data):
         assert chi_square < 1.4
 
 
-def test_the_codes_of_noaa_15_hirs_are_uneven_and_those_of_noaa_19_are_not(real_data):
+@pytest.mark.filterwarnings("ignore:.*scans are missing")
+def test_the_codes_of_noaa_15_hirs_are_found_to_be_uneven(real_data):
+    """Without a floor, so that the bursts alone must show it. NOAA-19's show nothing."""
+    config = {"calibration": {"code_unevenness": 0.0}}
     old, new = (
-        calnoise.characterise(calnoise.open_bursts(path)).code_unevenness.max("time")
+        calnoise.characterise(calnoise.open_bursts(path), config).code_unevenness.max("time")
         for path in sorted(real_data.glob("hirs/NSS.HIRX.*"))
     )
-    print(old.values.round(2))
     assert old.sel(channel="6") > 0.3
     assert old.median() > 0.05
     assert (new == 0).all()

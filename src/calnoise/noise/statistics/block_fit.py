@@ -103,6 +103,7 @@ def _without(block: Block, scans: Ints | Bools) -> Block:
 def fit_block(block: Block, rounded: bool) -> Outcome:
     """Fit a block until no jump, no swing between the knots and no stray count is left."""
     scans, usual_knots, unsteady = len(block.place), block.knots, False
+    strays_allowed = _MAX_STRAY_SHARE * scans
     for _ in range(_MAX_ROUNDS):
         fit = _fit(block, rounded)
         if fit.loud or not rounded:  # Differences within bursts are then blind to the level.
@@ -116,9 +117,9 @@ def fit_block(block: Block, rounded: bool) -> Outcome:
         elif block.knots == usual_knots and (finer := _knots_needed(fit)) > 1:
             unsteady = True
             block = block._replace(place=block.place * finer, knots=(block.knots - 1) * finer + 1)
-        elif 0 < len(strays) <= _MAX_STRAY_SHARE * scans:
+        elif 0 < len(strays) <= strays_allowed:
             # Errors in the two lowest bits pass the screening, yet they would set sigma.
-            block = _without(block, strays)
+            block, strays_allowed = _without(block, strays), strays_allowed - len(strays)
         else:
             break
     return Outcome(fit, jump is None, unsteady)
