@@ -112,6 +112,8 @@ def test_a_period_pools_variances(mission, every, length):
         assert float(row["headline_nedt"]) == pytest.approx(by_hand, rel=1e-5)
         uncertainty = pool(blocks).u_nedt_corrected.sel(WARM_4).item()
         assert float(row["u_headline_nedt"]) == pytest.approx(uncertainty, rel=0.01)
+        pixel = np.sqrt(np.average(own.pixel_nedt**2, weights=own.scan_count))
+        assert float(row["pixel_nedt"]) == pytest.approx(pixel, rel=1e-3)
         assert int(row["scans"]) == own.scan_count.sum()
         assert int(row["orbits"]) == sum(day.startswith(row["period"]) for day in DAYS)
 
@@ -162,7 +164,7 @@ def test_the_printed_table_marks_what_was_screened(tmp_path):
     lines = {line.split()[0]: line for line in printed.splitlines()}
     assert "screened" not in lines["3b"] and "5.0 % screened as incomplete" in lines["4"]
     assert "Faults were found in 1 of the orbit files" in printed
-    assert "nedt_corrected is the" in printed
+    assert "pixel_nedt" in lines["channel"] and "nedt_corrected is the" in printed
 
 
 def test_a_longer_file_with_doubted_times_does_not_displace_a_sound_one(tmp_path):
@@ -181,7 +183,7 @@ def test_more_scans_than_32_bits_hold(mission):
     assert pool(many).scan_count.sel(WARM_4) == 7 * 10**9
 
 
-def test_files_of_version_1_are_drawn_and_tabled(tmp_path):
+def test_files_of_version_1_are_drawn_tabled_and_joined_with_new_ones(tmp_path):
     product, summary = tmp_path / "orbit.noise.nc", tmp_path / "mission.summary.nc"
     for path in (product, summary):
         packed = Path(__file__).parents[1] / f"released/v1/{path.name}.gz"
@@ -192,3 +194,15 @@ def test_files_of_version_1_are_drawn_and_tabled(tmp_path):
     _, problems = refresh_report(tmp_path, overwrite=True)
     assert all("No such file" in problem for problem in problems)  # The summary's own products.
     assert "simulated NOAA-19 AVHRR" in (tmp_path / "report.html").read_text()
+
+    write_product(characterise(made(0, "2011-01-01")), tmp_path / "new.noise.nc")
+    (joined,) = summarise(tmp_path).summaries
+    old = open_product(product)
+    for dataset in (open_product(joined), open_product(tmp_path).compute()):
+        pixel = dataset.pixel_nedt.sel(WARM_4)
+        assert pixel[0].isnull() and pixel[-1] > 0
+        earlier = pool(dataset.sel(time=slice(None, "2010")))
+        for name in ("nedt_corrected", "scan_count"):
+            assert earlier[name].sel(WARM_4).item() == pytest.approx(
+                pool(old)[name].sel(WARM_4).item()
+            )

@@ -3,7 +3,7 @@
 import json
 import sys
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from functools import partial
 from itertools import groupby
 from pathlib import Path
@@ -24,8 +24,8 @@ from calnoise.product.mission import Mission, joint_attributes, mission_of
 from calnoise.product.parts import (
     NO_STEPS,
     pool_parts,
-    pooled_names,
-    read_parts,
+    regrouped,
+    steps_in_part,
     take_steps,
     write_in_parts,
 )
@@ -62,15 +62,14 @@ def write_summaries(
         if groups := _digested(folder, own, runner, overview):
             name = _file_name(mission, missions, overview)
             counted = [own[member.name] for group in groups for member in group]
-            _write(folder / name, groups, _attributes(counted, overview))
+            pooled = _write(folder / name, groups, _attributes(counted, overview))
             overview.stamps[name] = layout.stamp(folder / name)
-            pooled = pool_parts(read_parts(folder / name, pooled_names()))
             faulty = sum(head.faulty for head in counted)
             overview.tables[name] = headline_table(pooled, len(counted), faulty)
             used += [digests.digest_path(folder, group) for group in groups]
+    digests.remove_copies(folder, new)
     if heads:
         digests.save_heads(folder, heads)
-    digests.remove_copies(folder, new)
     digests.remove_digests(folder, but=used)
 
 
@@ -84,15 +83,27 @@ def _digested(
     while usable := {name: head for name, head in heads.items() if name not in overview.unusable}:
         groups, duplicates = _count_once(usable)
         lacking = [group for group in groups if not digests.digest_path(folder, group).exists()]
-        small = sum(map(len, lacking)) <= _WITHOUT_CLUSTER
-        unusable: dict[str, str] = {}
-        for group, found in runner.map(partial(digests.make_digest, folder), lacking, small):
-            unusable |= {member.name: _DEADLY for member in group} if found is None else found
+        unusable = _make_digests(folder, lacking, runner)
         if not unusable:
             overview.duplicates |= duplicates
             return groups
         overview.unusable |= unusable
     return []
+
+
+def _make_digests(folder: Path, groups: list[Group], runner: Runner) -> dict[str, str]:
+    """Return the products that cannot be used, with the reasons."""
+    make, small = partial(digests.make_digest, folder), sum(map(len, groups)) <= _WITHOUT_CLUSTER
+    unusable: dict[str, str] = {}
+    suspects: list[Group] = []
+    for group, found in runner.map(make, groups, small):
+        if isinstance(found, dict):
+            unusable |= found
+        else:  # One of the products killed the worker. Alone, only that one will again.
+            suspects += [[member] for member in group]
+    for (member,), found in runner.map(make, suspects, small):
+        unusable |= found if isinstance(found, dict) else {member.name: _DEADLY}
+    return unusable
 
 
 def _count_once(heads: dict[str, Head]) -> tuple[list[Group], dict[str, str]]:
@@ -129,17 +140,10 @@ def _attributes(heads: list[Head], overview: Overview) -> dict[str, Any]:
     return attrs
 
 
-def _write(path: Path, groups: list[Group], attrs: dict[str, Any]) -> None:
-    """Write a summary. Only the few series in which steps are sought are ever held whole."""
+def _write(path: Path, groups: list[Group], attrs: dict[str, Any]) -> Record:
+    """Write a summary and return it pooled. Only the series for finding steps are held whole."""
     folder, headline = path.parent, attrs["headline"]
-    wanted: tuple[str, ...] = (
-        "time",
-        "time_bounds",
-        "channel_name",
-        "gain",
-        headline,
-        noise_in_counts(headline),
-    )
+    wanted = ["time", "time_bounds", "channel_name", "gain", headline, noise_in_counts(headline)]
     wanted += shared_error.IN_BRIEF
     frames: list[Record] = []
     series = []
@@ -148,17 +152,19 @@ def _write(path: Path, groups: list[Group], attrs: dict[str, Any]) -> None:
         frames = [stack_records([*frames, take_steps(rows, NO_STEPS)])]
         series.append(Record({name: rows.values[name] for name in wanted}, {}))
     # The frame has no time step, but room for the channels and axes of all orbits.
-    frame = frames[0]
+    frame = Record(frames[0].values, attrs)
     whole = stack_records([frame, *series]).values
     del series
     whole["time"] = _strictly_rising(whole["time"])
-    found = _steps({name: whole[name] for name in wanted}, headline) | _mission_correlation(
-        folder, groups, frame, whole["gain"]
-    )
-    padded = (
-        stack_records([frame, digests.load_digest(folder, group, "rows")]) for group in groups
-    )
-    write_in_parts(Record(frame.values | whole | as_stored(found), attrs), padded, path)
+    found = _steps({name: whole[name] for name in wanted}, headline)
+    found |= _mission_correlation(folder, groups, frame, whole["gain"])
+
+    def parts() -> Iterator[Record]:
+        rows = (digests.load_digest(folder, group, "rows") for group in groups)
+        return regrouped((stack_records([frame, own]) for own in rows), steps_in_part(frame))
+
+    write_in_parts(Record(frame.values | whole | as_stored(found), attrs), parts(), path)
+    return pool_parts(parts())
 
 
 def _strictly_rising(time: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from calnoise.archive.headline import noise_in_counts
 from calnoise.errors import InputError, SettingsError
 from calnoise.noise.flags import Quality
 from calnoise.product.mission import mission_of
-from calnoise.product.parts import pool_parts, pooled_names, read_parts, take_steps
+from calnoise.product.parts import pool_parts, read_parts, take_steps
 from calnoise.product.record import Record
 
 _PERIODS = {"day": "M8[D]", "month": "M8[M]"}
@@ -40,7 +40,7 @@ def table_rows(summary: Path, every: str | None) -> Iterator[list[str]]:
 
     An orbit counts in the day or month of its middle, in UTC.
     """
-    parts = read_parts(summary, {*pooled_names(), "input_name"})
+    parts = read_parts(summary, "input_name")
     try:
         if every == "orbit":
             for part in parts:

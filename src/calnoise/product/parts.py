@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import lru_cache
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,8 @@ from calnoise.product.record import Record, dims_of, from_dataset, label, stack_
 from calnoise.product.storage import append, storing
 from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES
 
-PART_BYTES = 8 << 20
-"""The size of a part: some 300 whole rows of an AVHRR. Pooling one takes a few times as much."""
+PART_BYTES = 4 << 20
+"""The size of the variables that are pooled, in one part: some 300 orbits of an AVHRR."""
 NO_STEPS = slice(0, 0)
 
 
@@ -32,31 +33,42 @@ def take_steps(record: Record, steps: slice | np.ndarray) -> Record:
 
 def steps_in_part(record: Record) -> int:
     """Return how many time steps like this record's make a part. It need not have any itself."""
-    size = 0
-    for name, array in record.values.items():
-        if "time" in (dims := dims_of(name, array)):
-            size += array.itemsize * int(np.delete(array.shape, dims.index("time")).prod())
-    return max(PART_BYTES // size, 2)
+    blocks = (array for name, array in record.values.items() if name in BLOCK_VARIABLES)
+    size = sum(array.itemsize * prod(array.shape[:-1]) for array in blocks)
+    return max(PART_BYTES // max(size, 1), 2)
 
 
-def write_in_parts(frame: Record, rows: Iterable[Record], path: Path) -> None:
+def regrouped(records: Iterable[Record], size: int) -> Iterator[Record]:
+    """Yield the same time steps in records of ``size``, and then the rest."""
+    waiting: list[Record] = []
+    for record in records:
+        waiting.append(record)
+        while sum(len(own.values["time"]) for own in waiting) >= size:
+            joined = stack_records(waiting)
+            waiting = [take_steps(joined, slice(size, None))]
+            yield take_steps(joined, slice(size))
+    if any(len(own.values["time"]) for own in waiting):
+        yield stack_records(waiting)
+
+
+def write_in_parts(frame: Record, parts: Iterable[Record], path: Path) -> None:
     """Write a summary, whole or not at all.
 
     ``frame`` has the whole of ``time`` and of any other variables. Those in it that have no time
-    step yet are filled from ``rows``, which are taken one after another.
+    step yet are filled from ``parts``, which are taken one after another.
     """
     variables = label(frame)
     later = [name for name, (dims, v, _) in variables.items() if "time" in dims and not v.size]
-    size, start = steps_in_part(frame), 0
-    with storing(variables, frame.attrs, path, size) as temporary:
-        for part in _regrouped(rows, size):
+    start = 0
+    with storing(variables, frame.attrs, path, steps_in_part(frame)) as temporary:
+        for part in parts:
             append(label(Record({name: part.values[name] for name in later}, {})), start, temporary)
-            start += size
+            start += len(part.values["time"])
 
 
-def read_parts(path: Path, names: Collection[str]) -> Iterator[Record]:
-    """Yield the named variables of a summary, with the coordinates, part by part."""
-    stored = StoredValues(path, names)
+def read_parts(path: Path, *further: str) -> Iterator[Record]:
+    """Yield, part by part, the variables of a summary that pooling needs and any further ones."""
+    stored = StoredValues(path, {*COORDINATES, *BLOCK_VARIABLES, "specified_nedt", *further})
     size = steps_in_part(stored.frame)
     for start in range(0, len(stored["time"]), size):
         yield stored.read(stored.keys(), slice(start, start + size))
@@ -77,11 +89,6 @@ def _pooled(part: Record) -> Record:
     pooled = pool_record(part)
     specified = np.fmax.reduce(part.values["specified_nedt"], -1, keepdims=True)
     return Record(pooled.values | {"specified_nedt": specified}, pooled.attrs)
-
-
-def pooled_names() -> set[str]:
-    """Return the variables that pooling needs."""
-    return {*BLOCK_VARIABLES, "specified_nedt"}
 
 
 class StoredValues(Mapping[str, Any]):
@@ -123,16 +130,3 @@ def _identity(path: Path) -> tuple[int, ...]:
     except OSError:
         return ()  # Reading will give the reason.
     return status.st_ino, status.st_size, status.st_mtime_ns
-
-
-def _regrouped(records: Iterable[Record], size: int) -> Iterator[Record]:
-    """Yield the same time steps in records of ``size``, and then the rest."""
-    waiting: list[Record] = []
-    for record in records:
-        waiting.append(record)
-        while sum(len(own.values["time"]) for own in waiting) >= size:
-            joined = stack_records(waiting)
-            waiting = [take_steps(joined, slice(size, None))]
-            yield take_steps(joined, slice(size))
-    if any(len(own.values["time"]) for own in waiting):
-        yield stack_records(waiting)

@@ -14,7 +14,7 @@ from calnoise.noise.flags import Quality
 from calnoise.noise.statistics.nedt import IN_KELVIN
 from calnoise.product.mission import mission_of
 from calnoise.product.older import upgrade
-from calnoise.product.parts import StoredValues, pool_parts, pooled_names, read_parts, steps_in_part
+from calnoise.product.parts import StoredValues, pool_parts, read_parts, steps_in_part
 from calnoise.product.pooled import pool_record
 from calnoise.product.record import Record, dims_of, from_dataset
 from calnoise.product.variables import BLOCK_VARIABLES, FILE_VARIABLES, VARIABLES
@@ -147,7 +147,7 @@ class LongSummary(Subject):
         self.values, self.steps, self._path = stored, len(stored["time"]), stored.path
 
     def _pool(self) -> Record:
-        return pool_parts(read_parts(self._path, pooled_names()))
+        return pool_parts(read_parts(self._path))
 
 
 def read_subject(path: Path) -> Subject:
