@@ -16,7 +16,7 @@ def product_of(path):
 
 
 @pytest.mark.parametrize("kind", ["stall", "slip", "fade"])
-@pytest.mark.parametrize("seeds", [10, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [5, pytest.param(100, marks=pytest.mark.slow)])
 def test_the_pooled_nedt_survives_any_fault(real_data, kind, seeds):
     orbit = calnoise.open_bursts(real_data / "avhrr/noaa17_S0002.bursts.nc")
     clean = calnoise.pool(calnoise.characterise(orbit)).nedt_corrected

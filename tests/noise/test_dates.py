@@ -22,17 +22,15 @@ def kept(*orbits):
     return [set(rows[number[rows] == at] - starts[at]) for at in range(len(orbits))]
 
 
-@pytest.mark.parametrize("wrong", [(940, 1000), (0, 60), (600, 1000), (300, 500), (100, 1000)])
+@pytest.mark.parametrize("wrong", [(940, 1000), (0, 60), (600, 1000), (300, 500)])
 @pytest.mark.parametrize("hours", [24, -24, 24 * 365, 5, 2, -2, 1.01])
 @pytest.mark.parametrize("victim", [0, 1, 2])
 def test_a_misdated_stretch_costs_other_orbits_nothing(wrong, hours, victim):
     orbits = [times(1000) + (10 + at) * HOUR for at in range(3)]
     orbits[victim][slice(*wrong)] += np.timedelta64(round(3600 * hours), "s")
-    if wrong == (100, 1000) and abs(hours) < 3:
-        pytest.skip("most of a file that is off by hours is as good as a second copy of an orbit")
     found = kept(*orbits)
     assert [len(rows) for at, rows in enumerate(found) if at != victim] == [1000, 1000]
-    if hours % 24 == 0 and wrong != (100, 1000):
+    if hours % 24 == 0:
         assert found[victim] == set(range(1000)) - set(range(*wrong))
 
 

@@ -69,6 +69,14 @@ def test_a_file_that_is_all_off_target_has_no_value(instrument, kind):
     assert (flagged(whole, "too_few_scans") & flagged(whole, "heavily_screened")).all()
 
 
+@pytest.mark.parametrize("instrument", SIZES)
+@pytest.mark.parametrize("length", [2, 3, 5])
+def test_a_slip_of_a_few_scans_is_not_left_to_the_search_for_bit_errors(instrument, length):
+    clean, scans = orbit(instrument, 300), slice(100, 100 + length)
+    rng, top = np.random.default_rng(length), SIZES[instrument][1]
+    assert_screened(clean, slip(clean, scans, rng, top=top), scans)
+
+
 def test_a_mirror_that_drifts_off_slowly_is_followed_back():
     clean = orbit()
     share = np.linspace(0, 1, 1000)[:, None]

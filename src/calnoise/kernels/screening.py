@@ -8,7 +8,7 @@ from calnoise.kernels.types import Codes, Floats, Ints
 GOOD, ABSENT, FLAGGED, INCOMPLETE, FILL, BIT_ERROR, OFF_TARGET, FADING_LINK = range(8)
 
 REACH = 128
-"""No verdict depends on a scan further away than this."""
+"""Nothing that is said of a single burst depends on a scan further away than this."""
 
 _STEP_WINDOW = 24
 _SIDE = 60

@@ -21,6 +21,7 @@ from calnoise.noise.prepare.fading import find_fading
 from calnoise.noise.prepare.odd_samples import plain_noise
 from calnoise.noise.prepare.off_target import find_off_target
 from calnoise.noise.prepare.pieces import Piece
+from calnoise.noise.prepare.stretches import window_sums
 from calnoise.noise.prepare.timeline import Timeline
 
 _MARKS = (
@@ -28,6 +29,7 @@ _MARKS = (
     (BurstFlag.WARM_DO_NOT_USE.value, BurstFlag.WARM_INCOMPLETE.value),
 )
 _SPIKE_CHANNELS = 3
+_CROWD_REACH = 3  # Scans on either side.
 _CAUSE_OF = {
     screening.FLAGGED: "flagged",
     screening.INCOMPLETE: "incomplete",
@@ -190,9 +192,22 @@ def _off_target(
     least = instrument.least_contrast()
     for channels in instrument.mirrors():
         telling = channels[np.isfinite(least[channels])]
-        good = status[telling] == screening.GOOD
+        good = _evidence(status[telling])
         means, variances = (np.where(good, facts[telling, :, fact], np.nan) for fact in (0, 1))
         off[channels] = find_off_target(
             means, variances, seconds, least[telling], instrument, settings
         )
     return off
+
+
+def _evidence(status: Codes) -> Bools:
+    """Return the bursts by which a mirror is judged: the good ones, and crowds of bit errors.
+
+    The bursts of a short slip stand out one by one, as bit errors do. But those seldom strike most
+    channels of a scan, and hardly ever on scans close together.
+    """
+    good, errors = status == screening.GOOD, status == screening.BIT_ERROR
+    if not errors.any():
+        return good
+    struck = 2 * errors.any(1).sum(0) > (good | errors).any(1).sum(0)
+    return good | errors & struck & (window_sums(struck, _CROWD_REACH) > 1)
