@@ -141,7 +141,9 @@ def test_lost_packets_in_shuffled_and_repeated_granules(orbit, tmp_path):
 
 
 def test_without_housekeeping_results_are_in_counts(tmp_path):
-    (tmp_path / "npp").write_bytes(b"".join(hand.science(range(12)).values()))
+    space = hand.expected(range(12), 96).astype(int)
+    packets = hand.science(range(12), bursts=np.stack([space, space + 8000]))
+    (tmp_path / "npp").write_bytes(b"".join(packets.values()))
     with pytest.warns(calnoise.CalnoiseWarning, match="counts only"):
         result = pooled(calnoise.open_bursts(tmp_path / "npp"))
     np.testing.assert_allclose(result.scan_allan_deviation, 0.5**0.5, rtol=1e-6)

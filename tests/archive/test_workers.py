@@ -166,8 +166,8 @@ def test_two_jobs_share_a_folder(archive, serial, out):
 def test_killed_workers_cost_no_file_and_a_fatal_file_fails_alone(launch, fatal, serial, out):
     running = launch(fatal[0], "--workers", 2, env=fatal[1])
     wait_for(lambda: products(out))
-    with suppress(psutil.NoSuchProcess, StopIteration):  # The fatal file may have been quicker.
-        next(p for p in descendants(running) if "spawn_main" in str(p.cmdline())).kill()
+    with suppress(psutil.NoSuchProcess, IndexError):  # The fatal file may have been quicker.
+        descendants(running)[-1].kill()
     log = running.communicate()[1]
     assert running.returncode == 1 and "Traceback" not in log
     assert log.endswith(f"{ORBITS} done, 0 unchanged, 0 duplicate, 0 skipped, 1 failed\n")
@@ -185,8 +185,8 @@ def test_a_fatal_file_that_ran_without_workers_gets_one_next_time(fatal, out, ru
 
 
 @pytest.mark.slow
-def test_killed_nannies_are_replaced(launch, serial, out):
-    running = launch("--workers", 2)
+def test_a_lone_worker_that_is_killed_is_replaced(launch, serial, out):
+    running = launch("--workers", 1)
     wait_for(lambda: products(out))
     family = descendants(running)
     family[0].kill()
@@ -210,7 +210,7 @@ def test_stopping_leaves_no_process(launch, out, number, send):
     assert (
         log.endswith("Stopped. Run the same command again to go on.\n") and "Traceback" not in log
     )
-    assert len(family) >= 2 and not any(map(alive, family))
+    assert len(family) == 1 and not any(map(alive, family))
     assert not temporaries(out)
 
 

@@ -1,6 +1,7 @@
 """One item's attempt within its time limit, in this process or in its child."""
 
 import logging
+import queue
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -48,33 +49,73 @@ def attempt_here(function: Callable[[Any], Any], item: Any, limit: float | None)
         return _too_slow(limit)
 
 
-class Deputy:
-    """Does items in a child process, and starts another when that has died or was killed."""
+class Deputies:
+    """Child processes that do items. One that has died or was killed is replaced."""
 
-    def __init__(self) -> None:
-        self._child: Child | None = None
-        self._lock = threading.Lock()
-        self._idle: threading.Timer | None = None
+    NAME = "calnoise-deputies"
+    """The key under which a dask worker of our own holds them, among its ``extensions``."""
+
+    def __init__(self, count: int) -> None:
+        self._all = [_Deputy() for _ in range(count)]
+        self._free: queue.SimpleQueue[_Deputy] = queue.SimpleQueue()
+        for deputy in self._all:
+            self._free.put(deputy)
+
+    def start(self) -> None:
+        """Start the processes now, and not when the first items come."""
+        for deputy in self._all:
+            threading.Thread(target=deputy.prepare, daemon=True).start()
 
     def attempt(
         self, function: Callable[[Any], Any], items: Sequence[Any], limit: float | None
     ) -> list[Any]:
-        """Return ``function(item)`` or `Lost` for each item. Threads that call this take turns."""
-        with self._lock:
-            if self._idle:
-                self._idle.cancel()
-            try:
-                return [self._attempt(partial(function, item), limit) for item in items]
-            finally:
-                self._idle = threading.Timer(_IDLE, self.close)
-                self._idle.daemon = True
-                self._idle.start()
+        """Return ``function(item)`` or `Lost` for each item, as soon as a process is free."""
+        deputy = self._free.get()
+        try:
+            return deputy.attempt([partial(function, item) for item in items], limit)
+        finally:
+            self._free.put(deputy)
 
     def close(self) -> None:
-        """End the child process, if there is one."""
-        with self._lock:
+        """Kill the processes, busy or not, for good."""
+        for deputy in self._all:
+            deputy.close()
+
+
+class _Deputy:
+    """One place for a child process."""
+
+    def __init__(self) -> None:
+        self._child: Child | None = None
+        self._closed = False
+        self._busy = threading.Lock()
+        self._changing = threading.Lock()
+        self._idle: threading.Timer | None = None
+
+    def prepare(self) -> None:
+        with self._busy, suppress(Exception):  # The first item will meet the same error.
+            self._ready()
+
+    def attempt(self, jobs: list[Callable[[], Any]], limit: float | None) -> list[Any]:
+        with self._busy:
             if self._idle:
                 self._idle.cancel()
+            results = [self._attempt(job, limit) for job in jobs]
+            self._idle = threading.Timer(_IDLE, self._rest)
+            self._idle.daemon = True
+            self._idle.start()
+            return results
+
+    def close(self) -> None:
+        with self._changing:
+            self._closed = True
+        if self._idle:
+            self._idle.cancel()
+        if self._child:
+            self._child.close()
+
+    def _rest(self) -> None:
+        with self._busy:
             if self._child:
                 self._child.close()
 
@@ -86,7 +127,8 @@ class Deputy:
             except clock.TimeIsUp:
                 return _too_slow(limit)
             except ChildDied as death:
-                _log.warning("A worker died (%s); starting another.", death)
+                if not self._closed:
+                    _log.warning("A worker died (%s); starting another.", death)
         return KILLER
 
     def _ready(self) -> Child:
@@ -95,7 +137,10 @@ class Deputy:
             return self._child
         for _ in range(_ATTEMPTS):
             try:
-                self._child = Child()
+                with self._changing:
+                    if self._closed:
+                        raise CalnoiseError("the run has ended")
+                    self._child = Child()
                 self._child.call(_warm_up, _TIME_TO_COMPILE)
                 return self._child
             except (ChildDied, OSError, clock.TimeIsUp) as error:
@@ -103,14 +148,17 @@ class Deputy:
         raise CalnoiseError(f"a worker process cannot be started ({cause})")
 
 
-_workers_deputy = Deputy()
+_on_other_workers = Deputies(1)
 
 
 def attempt_on_worker(
     function: Callable[[Any], Any], items: Sequence[Any], limit: float | None
 ) -> list[Any]:
-    """Be a dask task: do the items in the one child process that this worker has."""
-    return _workers_deputy.attempt(function, items, limit)
+    """Be a dask task. A worker that is not of the local cluster gets one child for all threads."""
+    from distributed import get_worker
+
+    deputies: Deputies = get_worker().extensions.get(Deputies.NAME, _on_other_workers)
+    return deputies.attempt(function, items, limit)
 
 
 def _warm_up() -> None:

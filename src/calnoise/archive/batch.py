@@ -17,6 +17,7 @@ from calnoise.archive.child import ONE_THREAD
 from calnoise.config import Cluster
 from calnoise.errors import SettingsError
 
+_NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 _LOOK_EVERY = 20  # seconds; longer than a nanny takes to replace a worker
 _FAILED_STARTS = 3  # for each job that is wanted, with no good start between them
 
@@ -60,7 +61,7 @@ def batch_options(settings: Cluster) -> dict[str, Any]:
         options.setdefault("processes", options["cores"])
     variables = ONE_THREAD | {"HDF5_USE_FILE_LOCKING": "FALSE"}
     exports = [f"export {name}={value}" for name, value in variables.items()]
-    additions = {"job_script_prologue": exports, "worker_extra_args": clusters.NO_WORKER_DASHBOARD}
+    additions = {"job_script_prologue": exports, "worker_extra_args": _NO_DASHBOARD}
     for key, ours in additions.items():
         own = options.get(key, dask.config.get(f"jobqueue.{settings.kind}.{key}", None) or [])
         options[key] = [*ours, *([own] if isinstance(own, str) else own)]

@@ -6,6 +6,7 @@ jobs to one child process and watches the clock. The two exchange pickles over t
 input and output, because ``multiprocessing`` would run the user's script again.
 """
 
+import ctypes
 import logging
 import os
 import pickle
@@ -15,7 +16,9 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
+from functools import cache
 from logging.handlers import QueueHandler
 from typing import IO, Any, NamedTuple
 
@@ -28,6 +31,7 @@ _SERVE = (
     "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); "
     "from calnoise.archive.child import serve; serve()"
 )
+_PR_SET_PDEATHSIG = 1  # Linux: the signal that a process gets when its parent ends.
 
 _log = logging.getLogger("calnoise")
 
@@ -43,7 +47,7 @@ class _Message(NamedTuple):
     content: Any = None
 
 
-def environment() -> dict[str, str]:
+def _environment() -> dict[str, str]:
     """Return the environment of a process that imports what this one does, and has one thread."""
     variables = os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     # Dask's nanny sets this. Memory is then given back and fetched again for every orbit.
@@ -55,14 +59,10 @@ class Child:
     """A process that does one job at a time. It ends when it is closed, or with this process."""
 
     def __init__(self) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _SERVE],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=environment(),
-        )
         self._messages: queue.SimpleQueue[_Message] = queue.SimpleQueue()
-        threading.Thread(target=self._listen, daemon=True).start()
+        started: Future[subprocess.Popen[bytes]] = Future()
+        threading.Thread(target=self._run, args=(started,), daemon=True).start()
+        self._process = started.result()
 
     @property
     def alive(self) -> bool:
@@ -80,7 +80,7 @@ class Child:
         Raises `clock.TimeIsUp` after ``limit`` seconds, or `ChildDied`; the child is then closed.
         """
         try:
-            with suppress(OSError):  # It has died, as its last message will say.
+            with suppress(OSError, ValueError):  # It has ended, as its last message will say.
                 self._orders.write(pickle.dumps((job, limit)))
                 self._orders.flush()
             kind, content = self._answer(limit)
@@ -112,20 +112,37 @@ class Child:
             if message.kind != "restart":
                 return message
 
-    def _listen(self) -> None:
-        assert self._process.stdout
-        with self._process.stdout as answers, suppress(Exception):
+    def _run(self, started: Future[subprocess.Popen[bytes]]) -> None:
+        """Start the process and listen to it. To Linux its parent is a thread, which must last."""
+        line, pipe = [sys.executable, "-P", "-c", _SERVE], subprocess.PIPE
+        try:
+            process = subprocess.Popen(line, stdin=pipe, stdout=pipe, env=_environment())
+        except Exception as error:
+            started.set_exception(error)
+            return
+        started.set_result(process)
+        assert process.stdout
+        with process.stdout as answers, suppress(Exception):
             while True:
                 message = pickle.load(answers)
                 if message.kind == "log":
-                    _log.log(message.content.levelno, "%s", message.content.getMessage())
+                    _log_once(message.content.levelno, message.content.getMessage())
                 else:
                     self._messages.put(message)
         self._messages.put(_Message("end"))
+        process.wait()
+
+
+@cache
+def _log_once(level: int, text: str) -> None:
+    """Pass a child's message on. All children say the same, such as that they are compiling."""
+    _log.log(level, "%s", text)
 
 
 def serve() -> None:
     """Be the child: do the jobs that standard input brings, and end as soon as it closes."""
+    if sys.platform == "linux":  # If it is stuck in C code, it does not see its input close.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # What a library prints must not be an answer.
     orders: queue.SimpleQueue[tuple[Callable[[], Any], float | None]] = queue.SimpleQueue()
@@ -147,7 +164,7 @@ def serve() -> None:
     _log.addHandler(Forward(queue.SimpleQueue()))
     _log.setLevel(logging.INFO)
     threading.Thread(target=listen, daemon=True).start()
-    with clock.expendable():  # So that a stuck child ends even if its parent was killed.
+    with clock.expendable():  # On other systems, this ends a stuck child that has lost its parent.
         while True:
             job, limit = orders.get()
             try:

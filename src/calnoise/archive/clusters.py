@@ -2,16 +2,13 @@
 
 import logging
 import os
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from calnoise.archive.child import environment
+from calnoise.archive.attempts import Deputies
 from calnoise.errors import CalnoiseError, SettingsError
 
 _ALLOCATIONS = (
@@ -25,8 +22,11 @@ _ALLOCATIONS = (
 # Nobody watches a private cluster, and its monitors would take time from the workers.
 _UNWATCHED = {
     "distributed.scheduler.http.routes": [],
-    "distributed.scheduler.allowed-failures": 2,
     "distributed.scheduler.active-memory-manager.start": False,
+    # Its one worker cannot be lost, and must not be given up after the process was suspended.
+    "distributed.scheduler.worker-ttl": None,
+    "distributed.scheduler.idle-timeout": None,
+    "distributed.worker.lifetime.duration": None,
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     "distributed.worker.memory.monitor-interval": "1h",
@@ -36,8 +36,6 @@ _UNWATCHED = {
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-NO_WORKER_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-_RESTARTS = 5
 _SCRATCH = "dask-scratch-space"
 
 _log = logging.getLogger("calnoise")
@@ -49,7 +47,7 @@ class Connection(NamedTuple):
     client: Any
     tend: Callable[[], None] = lambda: None
     workers: int = 0
-    """The number of local workers; 0 for others."""
+    """The number of local worker processes; 0 for others."""
 
 
 def available_cpus() -> int:
@@ -62,66 +60,34 @@ def available_cpus() -> int:
 
 @contextmanager
 def local_cluster(workers: int | None, most: int) -> Iterator[Connection]:
-    """Run single-threaded workers on this host, reachable only from this host."""
-    import dask
-    from distributed import Client, Scheduler, SpecCluster
+    """Run a cluster in this process, reachable only from this host, with processes for the work.
 
+    Its one dask worker has a thread for each of those processes. Dask's nannies are not used: the
+    work would need a child process below each of them all the same, to keep the time limit, and
+    with two workers they took 3 s longer to start, which is 10 % of a run over 500 gzipped orbits.
+    """
     count = min(workers or available_cpus(), most)
     _log.info("Starting %d worker process%s.", count, "es" * (count > 1))
-    scheduler = {"cls": Scheduler, "options": NO_DASHBOARD | {"host": "127.0.0.1", "port": 0}}
-    with (
-        dask.config.set(_UNWATCHED),
-        quiet(),
-        scratch_folder() as scratch,
-        SpecCluster(scheduler=scheduler) as cluster,
-        Client(cluster, set_as_default=False) as client,
-        ExitStack() as stack,
-    ):
-        cluster.loop.add_callback(cluster.scheduler.http_server.stop)
-        start = partial(_dask_worker, cluster.scheduler_address, count, scratch)
-        started = [stack.enter_context(start())]
+    with closing(Deputies(count)) as deputies:
+        deputies.start()  # First, so that their imports and ours run side by side.
+        import dask
+        from distributed import Client, Scheduler, SpecCluster, Worker
 
-        def tend() -> None:
-            """Start the nannies again if they were killed. They replace dead workers."""
-            if (status := started[-1].poll()) is None:
-                return
-            if status >= 0 or len(started) > _RESTARTS:
-                raise CalnoiseError(
-                    f"worker processes cannot be kept running (status {status}); "
-                    "'--scheduler synchronous' needs none"
-                )
-            started.append(stack.enter_context(start()))
-
-        client.forward_logging("calnoise")
-        yield Connection(client, tend, count)
-
-
-@contextmanager
-def _dask_worker(
-    address: str, count: int, scratch: str | None
-) -> Iterator[subprocess.Popen[bytes]]:
-    """Run the command ``dask worker``. A ``LocalCluster`` would run the user's script again."""
-    line = [sys.executable, "-P", "-m", "dask", "worker", address, *NO_WORKER_DASHBOARD]
-    line += ["--nworkers", str(count), "--nthreads", "1", "--memory-limit", "0"]
-    line += ["--host", "127.0.0.1", "--preload-nanny", "calnoise.archive.lifeline"]
-    line += ["--local-directory", scratch] if scratch else []
-    settings = {f"DASK_{key.upper().replace('.', '__')}": str(v) for key, v in _UNWATCHED.items()}
-    settings["DASK_LOGGING__CALNOISE"] = str(_log.getEffectiveLevel() or logging.DEBUG)
-    process = subprocess.Popen(
-        line,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        env=environment() | settings,
-        start_new_session=True,  # Ctrl-C is for this process, which then ends the workers.
-    )
-    try:
-        yield process
-    finally:
-        with suppress(subprocess.TimeoutExpired):
-            process.communicate(timeout=3)  # Closes the lifeline, and waits for the whole family.
-        process.kill()
-        process.wait()
+        private = NO_DASHBOARD | {"host": "127.0.0.1", "port": 0}
+        scheduler = {"cls": Scheduler, "options": private}
+        worker = {"cls": Worker, "options": private | {"nthreads": count, "memory_limit": 0}}
+        with (
+            dask.config.set(_UNWATCHED),
+            quiet(),
+            scratch_folder(),
+            SpecCluster(scheduler=scheduler, workers={"local": worker}) as cluster,
+            Client(cluster, set_as_default=False) as client,
+            closing(deputies),  # Before the worker closes, which waits for its threads.
+        ):
+            cluster.workers["local"].extensions[Deputies.NAME] = deputies
+            for server in (cluster.scheduler, cluster.workers["local"]):
+                cluster.loop.add_callback(server.http_server.stop)
+            yield Connection(client, workers=count)
 
 
 @contextmanager

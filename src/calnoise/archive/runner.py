@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, Self, TypeVar
 
 from calnoise.archive import clusters
-from calnoise.archive.attempts import KILLER, Deputy, Lost, attempt_here, attempt_on_worker
+from calnoise.archive.attempts import KILLER, Deputies, Lost, attempt_here, attempt_on_worker
 from calnoise.config import Config
 from calnoise.errors import CalnoiseError
 
@@ -40,7 +40,7 @@ class Runner:
         self._meanwhile = meanwhile
         self._connection = clusters.Connection(client) if client is not None else None
         self._warm = False
-        self._deputy = Deputy()
+        self._deputy = Deputies(1)
         self._stack = ExitStack()
         self._stack.callback(self._deputy.close)
 
