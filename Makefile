@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 # pip would compile on one core. Some packages ship files that do not compile, which is harmless.
 COMPILE := $(BIN)/python -m compileall -qq -j 0 .venv/lib src || true
 
@@ -12,7 +13,7 @@ test: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 test-slow: .venv/.dev
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m slow -n 2
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -27,11 +28,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.run: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	$(INSTALL) --editable .
 	$(COMPILE)
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
 	$(COMPILE)
 	touch $@ .venv/.run

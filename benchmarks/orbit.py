@@ -1,5 +1,11 @@
-"""Time a whole GAC orbit, read to written product, against the script that calnoise replaces."""
+"""A GAC orbit, read to written product: against a script, and gzipped against its inflation.
 
+With ``CALNOISE_REAL_DATA`` set, the counts are those of a real NOAA-17 orbit; otherwise they are
+simulated. The file around them, with its Earth view, is simulated in either case.
+"""
+
+import gzip
+import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -8,17 +14,19 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from isal import igzip
 
 import calnoise
 from calnoise.product import analyse, write_record
 from calnoise.readers import read_bursts
 from calnoise.simulate import Noise, simulate_avhrr, write_avhrr
 
-ROUNDS = 40
+ROUNDS = 20
 BLOCK = 1000
 NOISE = {"1": 0.3, "2": 0.25, "3b": 0.4, "4": 0.2, "5": 0.5}
 
 
+@np.errstate(invalid="ignore")  # The real orbit has no counts in its solar channels.
 def script(path: Path, output: Path) -> None:
     """Read with pygac, take the Allan deviation and B1(M) of each block with numpy, write both."""
     from pygac.gac_klm import GACKLMReader
@@ -38,26 +46,61 @@ def script(path: Path, output: Path) -> None:
     ).to_netcdf(output)
 
 
-def run(folder: Path) -> list[tuple[str, float, float]]:
-    """Make the input in ``folder``; return (label, calnoise seconds, the script's seconds)."""
+def inflate(path: Path) -> None:
+    """Stream the file through isal, and keep nothing. No reader of it can be quicker."""
+    with igzip.open(path) as file:
+        while file.read(1 << 20):
+            pass
+
+
+def counts() -> tuple[str, xr.Dataset]:
+    """Return a word for the counts that are timed, and their bursts."""
+    if real := os.environ.get("CALNOISE_REAL_DATA"):
+        return "real", calnoise.open_bursts(Path(real, "avhrr/noaa17_S0002.bursts.nc"))
     noise = {name: Noise(allan_deviation=size) for name, size in NOISE.items()}
-    bursts = simulate_avhrr("NOAA-19", noise=noise, scans=13_900).bursts
+    return "simulated", simulate_avhrr("NOAA-19", noise=noise, scans=13_900).bursts
+
+
+def run(folder: Path) -> list[tuple[str, float, float]]:
+    """Make the inputs in ``folder``; return (label, calnoise's seconds, the peer's seconds)."""
+    kind, bursts = counts()
     path = write_avhrr(bursts, folder / "orbit.l1b", earth_view=True)
+    packed = folder / "orbit.l1b.gz"
+    packed.write_bytes(gzip.compress(path.read_bytes(), 6))  # The level of the gzip command.
     product, config = folder / "orbit.noise.nc", calnoise.Config()
     bursts = read_bursts(path, config)
     record = analyse(bursts, config)
-    jobs: dict[str, Callable[[], Any]] = {
-        "GAC orbit, as `process` does it": lambda: write_record(
-            analyse(read_bursts(path, config), config), product
-        ),
-        "  read": lambda: read_bursts(path, config),
-        "  analyse": lambda: analyse(bursts, config),
-        "  write": lambda: write_record(record, product),
-        "GAC orbit, through the three xarray calls": lambda: calnoise.write_product(
-            calnoise.characterise(calnoise.open_bursts(path)), product
-        ),
-        "script": lambda: script(path, folder / "script.nc"),
+
+    def process(path: Path) -> None:
+        write_record(analyse(read_bursts(path, config), config), product)
+
+    plain = _best_in_turn(
+        folder,
+        lambda: script(path, folder / "script.nc"),
+        {
+            f"{path.stat().st_size / 1e6:.0f} MB, {kind} counts, against the script": (
+                lambda: process(path)
+            ),
+            "  read": lambda: read_bursts(path, config),
+            "  analyse": lambda: analyse(bursts, config),
+            "  write": lambda: write_record(record, product),
+            "  through the three xarray calls": lambda: calnoise.write_product(
+                calnoise.characterise(calnoise.open_bursts(path)), product
+            ),
+        },
+    )
+    share = packed.stat().st_size / path.stat().st_size
+    jobs = {
+        f"Gzipped to {share:.0%}, against its inflation": lambda: process(packed),
+        "  read": lambda: read_bursts(packed, config),
     }
+    return plain + _best_in_turn(folder, lambda: inflate(packed), jobs)
+
+
+def _best_in_turn(
+    folder: Path, peer: Callable[[], Any], jobs: dict[str, Callable[[], Any]]
+) -> list[tuple[str, float, float]]:
+    jobs = jobs | {"peer": peer}
     best = dict.fromkeys(jobs, np.inf)
     for _ in range(ROUNDS):
         for label, job in jobs.items():
@@ -66,5 +109,5 @@ def run(folder: Path) -> list[tuple[str, float, float]]:
             start = perf_counter()
             job()
             best[label] = min(best[label], perf_counter() - start)
-    peer = best.pop("script")
-    return [(label, seconds, peer) for label, seconds in best.items()]
+    theirs = best.pop("peer")
+    return [(label, seconds, theirs) for label, seconds in best.items()]

@@ -11,7 +11,7 @@ import pytest
 
 import calnoise
 from calnoise.config import load_config
-from calnoise.instruments.avhrr_constants import check_replacements
+from calnoise.instruments import replacements
 from calnoise.product.variables import BLOCK_VARIABLES, FILE_VARIABLES
 
 ROOT = Path(__file__).parents[1]
@@ -52,7 +52,7 @@ def test_blocks_run_as_written(page, clone, monkeypatch):
             exec(compile(text, str(page), "exec"), names)
         elif language == "toml":
             (clone / "block.toml").write_text(text, encoding="utf-8")
-            check_replacements(load_config(clone / "block.toml").calibration.constants)
+            replacements(load_config(clone / "block.toml").calibration)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -90,6 +90,12 @@ def test_a_scene_whose_texture_hides_its_jumps():
     assert_screened(clean, slip(clean, scans, np.random.default_rng(0), 0.03, 4.0, 50), scans)
 
 
+@pytest.mark.parametrize("size", [0.07, 0.1])
+def test_a_warm_view_that_is_partly_off_its_target_is_not_taken_for_a_step_of_the_gain(size):
+    clean, scans = orbit(), slice(0, 1200)
+    assert_screened(clean, stall(clean, scans, 0.0, size), scans)
+
+
 def test_one_channel_alone_shows_a_stall():
     clean, scans = orbit().sel(channel=["4"]), slice(2000, 3000)
     assert_screened(clean, stall(clean, scans), scans)
@@ -120,7 +126,7 @@ def test_what_is_no_fault_of_the_mirror_stays_in(instrument, change):
     if change == "gain":
         warm[1, late] -= np.rint(0.4 * contrast[1])
     elif change == "all gains":
-        warm[:, late] += np.rint(0.1 * contrast)
+        warm[:, late] += np.rint(0.05 * contrast)
     elif change == "offsets":
         space[:, late] += np.rint(0.04 * contrast)
         warm[:, late] += np.rint(0.04 * contrast)

@@ -1,7 +1,7 @@
 """Products and summaries against the CF and ACDD checkers.
 
-The CF checker takes ten seconds a file. By default it sees four files, and all the others must
-have the header of one of those; the slow run gives it every file.
+The two take 20 s a file. By default they see one product and one summary, which between them have
+every variable; the slow run gives them every file.
 """
 
 import os
@@ -19,7 +19,7 @@ import calnoise
 SAMPLES = Path(__file__).parents[2] / "sample_data"
 CF = "--test cf:1.11 -c strict"
 ACDD = "--test acdd:1.3 -c lenient --skip-checks check_var_standard_name"
-CHOSEN = ("SIM.GHRR.NP.D10060.S0000", "NOAA-20_ATMS_2024", "mine.noise", "NOAA-19_AVHRR.summary")
+CHOSEN = ("NOAA-20_ATMS_2024", "NOAA-19_AVHRR.summary")
 
 
 @pytest.fixture(scope="module")
@@ -43,24 +43,30 @@ def check(options, paths):
     assert done.stdout.count("All tests passed!") == len(paths)
 
 
-def header(path):
+def definitions(path):
     with netCDF4.Dataset(path) as file:
         assert (np.diff(file["time"][:]) > 0).all()
-        variables = [(v.name, v.dimensions, v.dtype, v.__dict__) for v in file.variables.values()]
-        return repr((sorted(set(file.ncattrs()) - {"simulated"}), file.Conventions, variables))
+        return {repr((v.name, v.dimensions, v.dtype, v.__dict__)) for v in file.variables.values()}
 
 
-def test_cf(files):
-    chosen = [path for path in files if path.name.startswith(CHOSEN)]
-    assert len(chosen) == len(CHOSEN)
-    check(CF, chosen)
-    assert set(map(header, files)) == set(map(header, chosen))
+def chosen(files):
+    paths = [path for path in files if path.name.startswith(CHOSEN)]
+    assert len(paths) == len(CHOSEN)
+    return paths
 
 
-def test_acdd(files):
-    check(ACDD, files)
+@pytest.mark.parametrize("standard", [CF, ACDD], ids=["CF", "ACDD"])
+def test_a_product_and_a_summary(files, standard):
+    check(standard, chosen(files))
+
+
+def test_the_other_files_define_their_variables_alike(files):
+    checked = set().union(*map(definitions, chosen(files)))
+    for path in files:
+        assert definitions(path) <= checked, path
 
 
 @pytest.mark.slow
-def test_cf_on_every_file(files):
-    check(CF, files)
+@pytest.mark.parametrize("standard", [CF, ACDD], ids=["CF", "ACDD"])
+def test_every_file(files, standard):
+    check(standard, files)

@@ -67,7 +67,6 @@ def random_fault(kind, dataset, rng, top=1023):
 
     if kind == "stall":
         size, share = between(0.01, 1.0), rng.choice([0, 0, 1, rng.random()])
-        share *= size > 0.12  # A smaller shift of the warm view alone is a step of the gain.
         options = {"size": size * (1 - share), "warm_size": size * share}
         faulty = stall(dataset, scans, top=top, **options)
     elif kind == "slip":

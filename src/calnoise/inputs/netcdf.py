@@ -19,14 +19,28 @@ from xarray.backends import NetCDF4DataStore
 _LOCK = inspect.signature(NetCDF4DataStore).parameters["lock"].default or threading.Lock()
 
 
+class _Name(os.PathLike[str]):
+    """A path of any bytes. The library encodes its text, but asks Python whether it exists."""
+
+    ENCODING = "latin-1"  # It lets any bytes through.
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = Path(path).absolute()  # That is never taken for an address.
+
+    def __fspath__(self) -> str:
+        return str(self._path)
+
+    def __str__(self) -> str:
+        return os.fsencode(self._path).decode(self.ENCODING)
+
+
 @contextmanager
 def opened(file: str | os.PathLike[str] | bytes, mode: Any = "r", **options: Any) -> Iterator[Any]:
     """Open a path, or the content of a file, with the NetCDF library and for this thread alone."""
     if isinstance(file, bytes):
-        name, options["memory"] = "content", file
-    else:  # An absolute path is never taken for an address, and Latin-1 lets any bytes through.
-        name = os.fsencode(Path(file).absolute()).decode("latin-1")
-    with _LOCK, netCDF4.Dataset(name, mode, encoding="latin-1", **options) as dataset:
+        options["memory"] = file
+    name = "content" if isinstance(file, bytes) else _Name(file)
+    with _LOCK, netCDF4.Dataset(name, mode, encoding=_Name.ENCODING, **options) as dataset:
         yield dataset
 
 

@@ -24,7 +24,9 @@ _JUMP = 0.003  # A step between scans of about 1 K. Drift and the Moon are far s
 _DRIFT_A_SECOND = 0.005 / 60  # Allowed across a gap: four times that of a real AMSU-A.
 _ALWAYS_A_JUMP = 0.05  # Even if every step of the file is as large.
 _DEPARTED = 0.05  # The target's temperature moves the contrast by about 2 % along an orbit.
-_GAIN_STEP = 0.11  # The largest step, in all channels at once, that is put down to the electronics.
+# The largest step, in all channels at once, that is put down to the electronics. If it was really
+# the mirror leaving the warm target, in 40 % of an orbit, the pooled NEDT is out by under 4 %.
+_GAIN_STEP = 0.06
 _FAR = 0.2  # The Moon fills at most about 12 % of a sounder's beam.
 _GARBLED = 0.15  # As a burst's deviation: TIROS-N's channel 3 reaches that, but no two channels do.
 
@@ -221,7 +223,9 @@ def _seeing_a_scene(bursts: _Bursts, course: _Course, off: Bools) -> Bools:
 
     A scene has texture, which hides small jumps. Loud noise leaves the levels where they were.
     """
-    variance = window_means(bursts.variance, _REACH)
+    # Scans that are known to be off must not make their sound neighbours seem loud.
+    apart = window_means(np.where(off, np.nan, bursts.variance), _REACH)
+    variance = np.where(off, window_means(bursts.variance, _REACH), apart)
     limit = _LOUD * np.fmax(course.variance, _ROUNDING_VARIANCE)
     loud = trimmed(
         bursts.most(variance[:, WARM] / limit), bursts.most(bursts.variance[:, WARM] / limit)
