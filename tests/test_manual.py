@@ -12,7 +12,7 @@ import pytest
 import calnoise
 from calnoise.config import load_config
 from calnoise.instruments import replacements
-from calnoise.product.variables import BLOCK_VARIABLES, FILE_VARIABLES
+from calnoise.product.variables import VARIABLES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -66,11 +66,14 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-def test_every_variable_and_public_name_is_described():
-    described = (ROOT / "docs" / "product.md").read_text(encoding="utf-8")
-    for name in BLOCK_VARIABLES | FILE_VARIABLES:
-        plain = name.replace("_corrected", "").removesuffix("_p_value")
-        assert f"`{name}`" in described or f"`{plain}`" in described
+def test_the_variables_that_are_named_exist():
+    page = (ROOT / "docs" / "product.md").read_text(encoding="utf-8")
+    tables = page[page.index("| For each block") : page.index("## Flags")]
+    named = set(re.findall(r"`(\w+)`", tables)) - {"specified_for", "quiet"}
+    assert named <= VARIABLES.keys()
+
+
+def test_every_public_name_is_described():
     described = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     for name in set(calnoise.__all__) - {"__version__"}:
         assert f"`{name}" in described

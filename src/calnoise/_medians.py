@@ -12,9 +12,10 @@ MAD_TO_SIGMA = 1.4826
 
 def nan_median(values: _Floats) -> _Floats:
     """Return the median along the last axis of the values that are not NaN; NaN if none is."""
-    count = (~np.isnan(values)).sum(-1, keepdims=True)
-    middle = np.concatenate([(count - 1) // 2, count // 2], -1)
-    return np.take_along_axis(np.sort(values), middle, -1).mean(-1)
+    rows = np.sort(values).reshape(-1, values.shape[-1])  # NaN goes last.
+    count, each = (rows == rows).sum(1), np.arange(len(rows))
+    middle = (rows[each, (count - 1) // 2] + rows[each, count // 2]) / 2
+    return middle.reshape(values.shape[:-1])[()]
 
 
 def window_median(values: _Floats, before: int, after: int) -> _Floats:

@@ -72,17 +72,21 @@ def thermometer_readings(
                 found.append(Readings(number, scans, seconds[scans], kelvin))
         return found
 
-    def doubt(markers: _Integers) -> tuple[int, bool, float]:
-        """The true marker keeps its place, reads near zero, and makes the thermometers agree."""
-        typical = [one.kelvin.mean() for one in read(markers)]
-        return (
-            int(np.count_nonzero(np.diff(slot[markers] % CYCLE))),
-            bool(counts[markers].mean() > _MARKER_AT_MOST),
-            float(np.ptp(typical)) if typical else np.inf,
-        )
+    def doubt(markers: _Integers) -> tuple[int, bool]:
+        """The true marker keeps its place in the cycle, and reads near zero."""
+        moves = int(np.count_nonzero(np.diff(slot[markers] % CYCLE)))
+        return moves, bool(counts[markers].mean() > _MARKER_AT_MOST)
 
     choices = _possible_markers(counts, slot)
-    return _sound(read(choices[0] if len(choices) == 1 else min(choices, key=doubt)))
+    if len(choices) > 1:
+        doubts = list(map(doubt, choices))
+        choices = [one for one, own in zip(choices, doubts, strict=True) if own == min(doubts)]
+    # Of those that are left, the true one makes the thermometers agree best.
+    return _sound(min(map(read, choices), key=_disagreement))
+
+
+def _disagreement(readings: Sequence[Readings]) -> float:
+    return float(np.ptp([one.kelvin.mean() for one in readings])) if readings else np.inf
 
 
 def mean_temperature(readings: Sequence[Readings], seconds: Floats) -> Floats:

@@ -73,9 +73,8 @@ def _good_bursts(
     follows[1:] &= good[:-1]
     follows[piece.edges[:-1] + piece.own.start] = False  # The block before may be in another piece.
     chosen = np.flatnonzero(good[piece.own])
-    whole = len(chosen) == len(piece.place)  # As is usual; a slice then saves a copy.
-    rows = piece.own if whole else chosen + piece.own.start
-    counts = counts[rows].astype(np.float64, order="C")
+    rows = chosen + piece.own.start
+    counts = counts.take(rows, 0).astype(np.float64)  # That is quicker than counts[rows].
     edges = chosen.searchsorted(piece.edges)
     pair_sums, sample_sums, lag_means = sums.pair_sums(counts, edges)
     return GoodBursts(
@@ -83,10 +82,10 @@ def _good_bursts(
         warm=view == 1,
         edges=edges,
         follows=follows[rows],
-        place=piece.place if whole else piece.place[chosen],
+        place=piece.place[chosen],
         knots=piece.knots,
         limits=instrument.count_limits,
-        facts=np.ascontiguousarray(facts[:, rows]),
+        facts=facts.take(rows, 1),
         pair_sums=pair_sums,
         sample_sums=sample_sums,
         lag_means=lag_means,

@@ -39,6 +39,7 @@ def dims_of(name: str, values: Any) -> tuple[str, ...]:
     return (*dims, "time") if values.ndim > len(dims) else dims
 
 
+@np.errstate(over="ignore")
 def as_stored(values: dict[str, Any]) -> dict[str, Any]:
     """Return the arrays in the table's order and types. What is not finite becomes NaN."""
     if undeclared := values.keys() - VARIABLES.keys():
@@ -49,9 +50,11 @@ def as_stored(values: dict[str, Any]) -> dict[str, Any]:
 def _cast(values: Any, kind: Variable) -> np.ndarray:
     if kind.dtype == "i4" and np.max(values, initial=0) > np.iinfo(np.int32).max:
         return np.asarray(values, np.int64)  # The scans of a whole mission at full resolution.
-    with np.errstate(over="ignore"):
-        cast = np.asarray(values, kind.dtype)
-    return np.where(np.isinf(cast), np.nan, cast) if cast.dtype.kind == "f" else cast
+    if not kind.dtype.startswith("f"):
+        return np.asarray(values, kind.dtype)
+    cast = np.array(values, kind.dtype)
+    cast[np.isinf(cast)] = np.nan
+    return cast
 
 
 def label(record: Record) -> Labelled:

@@ -133,5 +133,5 @@ def _write(variables: Labelled, attrs: dict[str, Any], path: Path, chunk_steps: 
         # Every change from defining to writing costs a pass over the file's metadata.
         file.set_auto_maskandscale(False)
         for name, (_, values, _) in variables.items():
-            if values.size:
-                file.variables[name][...] = values
+            if values.size:  # Explicit slices spare the library from asking for each size.
+                file.variables[name][tuple(map(slice, values.shape))] = values

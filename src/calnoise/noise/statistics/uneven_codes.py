@@ -98,7 +98,7 @@ def _overdispersion(fit: Fit, structure: Floats) -> float:
     a burst, which follows from D(k), or of the mean residual of four batches, if that is more.
     """
     samples = len(structure) + 1
-    correlations = np.nan_to_num(1 - structure / (2 * fit.sigma**2))
+    correlations = np.where(np.isnan(structure), 0.0, 1 - structure / (2 * fit.sigma**2))
     within_burst = 1 + 2 / samples * float(correlations @ np.arange(samples - 1, 0, -1))
     block, running = fit.block, fit.residuals.cumsum()
     sums = running[4:] - running[:-4]
