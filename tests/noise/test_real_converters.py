@@ -56,22 +56,21 @@ def shares(marks, what):
 
 
 def uneven(size, widths):
-    return orbits(30, size, widths=widths, together=10 if widths in (0.04, "fourth") else 1)
+    """An orbit's space blocks share one error, so it takes hundreds of orbits to tell 2 %."""
+    return orbits(300, size, widths=widths, together=3 if widths in (0.04, "fourth") else 1)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("widths", [0.04, 0.1, 0.2, "fourth"])
 def test_uneven_codes_leave_few_blocks_silently_wrong(widths):
     wrong = shares([silently_wrong(uneven(size, widths)) for size in SIZES], "silently wrong")
-    # An orbit's space blocks share one error, so 30 orbits cannot tell 2 % in that view alone.
-    assert wrong.mean(0).max() <= 0.02
-    assert wrong.mean(1).max() <= 0.02
+    assert wrong.max() <= 0.02
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("departure", ["hop 0.5", "hop 1", "slow hop 1", "glitches", "spikes"])
 def test_other_departures_leave_few_blocks_silently_wrong(departure):
-    products = [orbits(10, size, floor=0.0, departure=departure) for size in SIZES]
+    products = [orbits(30, size, floor=0.0, departure=departure) for size in SIZES]
     assert shares(map(silently_wrong, products), "silently wrong").max() <= 0.02
     for product in products:
         too_low = product.allan_deviation_upper_bound < product.truth
@@ -81,10 +80,16 @@ def test_other_departures_leave_few_blocks_silently_wrong(departure):
 @pytest.mark.slow
 @pytest.mark.parametrize("departure", ["pickup", "student", "slow hop 0.5"])
 def test_the_stated_limits(departure):
-    products = [orbits(10, size, departure=departure) for size in SIZES]
+    """These can pass the test of a block, but not from half a count up."""
+    products = [orbits(30, size, departure=departure) for size in SIZES]
     wrong = shares(map(silently_wrong, products), "silently wrong")
-    print([round(float(error(product).max()), 2) for product in products])
-    print([float(flagged(product, "heavy_tails", "file_flag").mean()) for product in products])
+    print("worst errors:", [round(float(error(product).max()), 2) for product in products])
+    assert wrong[2:].max() <= 0.02
+    if departure == "student":
+        assert all(flagged(product, "heavy_tails", "file_flag").all() for product in products)
+    if departure == "pickup":
+        named = shares([one.pickup_frequency.notnull() for one in products], "pickup named")
+        assert named[1:].min() >= 0.9
 
 
 @pytest.mark.slow
@@ -110,16 +115,21 @@ def test_pooled_orbits_and_their_correlations():
     assert shares(map(correlated, products), "falsely correlated").max() <= 0.1
 
 
+def shot_noise_found(shot, widths):
+    products = [orbits(90, size, widths=widths, shot=shot, together=3) for size in SIZES]
+    return shares(map(correlated, products), "found")
+
+
 @pytest.mark.slow
-def test_shot_noise_is_still_found():
-    """The noise swings by a tenth either way, and then by half of that."""
-    found = [correlated(orbits(10, size, widths=0.04, shot=0.2)) for size in SIZES]
-    found = shares(found, "found")
-    assert found[:, 1].min() >= 0.9
-    assert found[1:].min() >= 0.9  # At 0.2 count most space views are unresolved.
-    found = shares([correlated(orbits(20, size, widths=0.04, shot=0.1)) for size in SIZES], "found")
-    assert found[1:, 0].min() >= 0.9
-    assert found[:, 1].mean() >= 0.6
+@pytest.mark.parametrize(("peak_to_peak", "widths"), [(0.2, 0.04), (0.1, 0.0)])
+def test_shot_noise_is_still_found(peak_to_peak, widths):
+    assert shot_noise_found(peak_to_peak, widths)[1:].min() >= 0.9  # 0.2 count is a stated limit.
+
+
+@pytest.mark.slow
+def test_weak_shot_noise_on_uneven_codes_is_found_in_the_space_view():
+    """The warm view's codes change with the radiance, so it misses more: a stated limit."""
+    assert shot_noise_found(0.1, 0.04)[1:, 0].min() >= 0.9
 
 
 @pytest.mark.parametrize("count", [6, pytest.param(60, marks=pytest.mark.slow)])

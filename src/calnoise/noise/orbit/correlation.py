@@ -43,7 +43,7 @@ def correlate(
     blocks, where r is the lag-1 autocorrelation of the regression's residuals.
 
     An error that blocks share can follow the radiance and leave no residual. ``shared(row, w)``
-    gives its standard deviation in a row's sum of w times the relative errors of the deviations.
+    gives the standard deviation of a row's sum of w times the relative errors of the deviations.
     """
     result = np.full((6, len(variance)), np.nan)
     for row, (x, y) in enumerate(
@@ -88,6 +88,23 @@ def _ranks(values: Floats) -> Floats:
     return (ordered.searchsorted(values) + ordered.searchsorted(values, "right") - len(values)) / 2
 
 
+def _stated_error(blocks: Values, row: int, weights: Floats) -> float:
+    """Return what the blocks' stated errors come to in a weighted sum: shared, and their own."""
+    shared = shared_error.of_sum(blocks, row, weights)
+    if "u_allan_deviation_converter" not in blocks:  # A mission's residuals show the blocks' own.
+        return shared
+    deviation, whole, converter = (
+        blocks[name][divmod(row, 2)]
+        for name in (
+            "allan_deviation_corrected",
+            "u_allan_deviation_corrected",
+            "u_allan_deviation_converter",
+        )
+    )
+    own = weights**2 * (whole**2 - converter**2) / deviation**2
+    return float(np.sqrt(shared**2 + own[own > 0].sum()))
+
+
 def radiance_correlations(blocks: Values, thermal: np.ndarray, orbit: np.ndarray | None) -> Values:
     """Return the product's correlation variables, and its ``file_flag`` so far."""
     scans = blocks["scan_count"]
@@ -98,7 +115,7 @@ def radiance_correlations(blocks: Values, thermal: np.ndarray, orbit: np.ndarray
     radiance = np.where(full, radiance[:, None], np.nan).reshape(-1, scans.shape[-1])
     values: Values = {}
     slopes = []
-    shared = partial(shared_error.of_sum, blocks) if "code_unevenness" in blocks else None
+    shared = partial(_stated_error, blocks) if "code_unevenness" in blocks else None
     for suffix in ("", "_corrected"):
         variance = blocks[f"allan_deviation{suffix}"].reshape(radiance.shape) ** 2
         found = Correlation(
