@@ -11,8 +11,7 @@ import calnoise
 from calnoise._version import PRODUCT_VERSION
 
 HERE = Path(__file__).parent
-VERSIONS = range(1, PRODUCT_VERSION + (HERE / f"v{PRODUCT_VERSION}").is_dir())
-"""The current version gets its files when it is released."""
+VERSIONS = range(1, PRODUCT_VERSION + 1)
 
 
 def unpacked(version, name, folder):

@@ -165,8 +165,8 @@ def threshold_sums(
     """Return how the likelihood would change if the thresholds between the codes were moved.
 
     Threshold j lies between the codes ``lowest + j`` and the next. They must reach four sigmas
-    and two codes beyond every mean. With P the chance of a code and g its gradient, a count adds g / P
-    to the score, and n counts add n g g' / P to the information.
+    and two codes beyond every mean. With P the chance of a code and g its gradient, a count adds
+    g / P to the score, and n counts add n g g' / P to the information.
     """
     (scans, samples), knots = counts.shape, len(model.level)
     size = thresholds + knots + samples + 1

@@ -1,6 +1,7 @@
 """Numbers, names and lists as they are written in the report."""
 
 from collections.abc import Iterable, Sequence
+from typing import SupportsIndex
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def channel_list(names: Sequence[str]) -> str:
     return f"Channel{'s' * (len(names) > 1)} {listed(parts)}"
 
 
-def channels_at(subject: Subject, places: Iterable[int]) -> str:
+def channels_at(subject: Subject, places: Iterable[SupportsIndex]) -> str:
     """Return `channel_list` of the channels at these places."""
     return channel_list([subject.channels[place] for place in places])
 

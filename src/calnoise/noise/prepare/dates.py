@@ -131,7 +131,7 @@ def _between_dropouts(ticks: Ints, rows: Ints, period: float) -> list[Ints]:
 def _spans(ticks: Ints, stretches: Sequence[Ints], margin: int) -> Ints:
     """Return the first and last tick that each stretch claims, (stretch, 2)."""
     ends = np.array([(rows[0], rows[-1]) for rows in stretches], np.int64).reshape(-1, 2)
-    return ticks[ends] + [-margin, margin]
+    return ticks[ends] + np.array([-margin, margin], np.int64)
 
 
 def _inside(ticks: Ints, spans: Ints) -> Bools:

@@ -79,7 +79,7 @@ def evenly_spaced(columns: Columns, request: Request) -> SeriesFile:
     for at, column in enumerate(values):
         if columns.exact and loses_digits(column, request.phase):
             exact = np.full(len(column), Decimal("NaN"))
-            exact[index] = np.where(np.isnan(rows[at]), Decimal("NaN"), columns.exact(at))
+            exact[index] = np.where(np.isnan(rows[at]), exact[index], columns.exact(at))
             column[:] = about_the_start(exact, request.phase)
         column *= scales[at]
 

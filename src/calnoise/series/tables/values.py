@@ -9,8 +9,8 @@ from calnoise.series.tables.cells import shown
 from calnoise.series.tables.times import SECONDS_IN
 
 # What data loggers write for a missing value, and SCPI instruments for an overload.
-_FILLS = (0, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, 9999, 99999)
-_FILLS += (9.9e37, 9.91e37)
+_LOGGERS = (0, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, 9999, 99999)
+_FILLS = (*_LOGGERS, 9.9e37, 9.91e37)
 _FAR = 30  # Usual steps by which a fill value stands from the values on either side of it.
 _HARMLESS = 1e-5  # The spacing of floats over the scatter, under which lost digits do no harm.
 
