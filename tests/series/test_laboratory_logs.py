@@ -56,7 +56,14 @@ def test_time_stamps_of_pulses(run, start, lost):
 
 @pytest.mark.parametrize(
     ("name", "unit"),
-    [("phase (ns)", 1e-9), ("TE [ps]", 1e-12), ("offset_us", 1e-6), ("x/µs", 1e-6), ("clock d", 1)],
+    [
+        ("phase (ns)", 1e-9),
+        ("phase\uff08ns\uff09", 1e-9),
+        ("TE [ps]", 1e-12),
+        ("offset_us", 1e-6),
+        ("x/µs", 1e-6),
+        ("clock d", 1),
+    ],
 )
 def test_phase_with_a_unit_in_its_name(run, name, unit):
     lines = [f"time (s),{name}", *(f"{k},{n}" for k, n in enumerate(NOISE))]
@@ -83,6 +90,13 @@ def test_rows_of_several_series(run, header, row, labels):
     with pytest.raises(ValueError, match=f"the labels are '{labels[0]}'"):
         run(lines, "--label", "other")
     assert run(lines, "--label", labels[1])["first"] == allan(2)
+
+
+def test_a_misspelt_label_is_noted(run):
+    lines = [f"{n} {label}" for n in NOISE for label in ("chA", "chB")]
+    assert "left out" not in run(lines, "--label", "chA")["notes"]
+    lines[10] += "."
+    assert "line 11 is left out, as its label is 'chA.'" in run(lines, "--label", "chA")["notes"]
 
 
 def test_a_status_that_seldom_changes_is_only_noted(run):

@@ -64,9 +64,12 @@ def read_columns(text: str, request: Request) -> Columns:
     )
 
 
+_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d\u3010\u3011", "()[][]")  # East Asian forms.
+
+
 def _name_and_unit(table: Table, k: int) -> tuple[str, str]:
     name = table.names[k] if table.names else ""
-    unit = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]", name)
+    unit = re.fullmatch(r"(.+?)\s*[(\[{]([^()\[\]]+)[)\]}]", name.translate(_BRACKETS))
     return (unit[1], unit[2]) if unit else (name, "")
 
 

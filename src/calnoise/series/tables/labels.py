@@ -1,5 +1,6 @@
 """Tables whose rows belong to several series, with a label in each row."""
 
+from collections import Counter
 from dataclasses import replace
 from itertools import compress, pairwise
 
@@ -10,6 +11,7 @@ from calnoise.series.tables.layout import Table
 _LABEL_NAMES = {"ch", "chan", "channel", "input", "label", "port", "sensor", "source"}
 _MOST_LABELS = 32  # A column with more holds remarks.
 _IN_TURN = 0.1  # The share of rows at which the label changes; a status changes more seldom.
+_RARE = 0.05  # Of the chosen label's rows.
 
 
 def pick_rows(table: Table, label: str | None) -> Table:
@@ -21,7 +23,8 @@ def pick_rows(table: Table, label: str | None) -> Table:
         for k in found:
             keep = [cell.casefold() == label.casefold() for cell in table.columns[k]]
             if any(keep):
-                return _only(table, keep, k)
+                notes = table.notes + _stray_note(table, k, label)
+                return _only(replace(table, notes=notes), keep, k)
         known = ", ".join(shown(own) for labels in found.values() for own in labels) or "none"
         raise SettingsError(f"no row has the label {shown(label)}; the labels are {known}")
     notes = []
@@ -44,6 +47,16 @@ def _labels(table: Table, k: int) -> list[str]:
         return []
     labels = [cell for cell in dict.fromkeys(table.columns[k]) if cell.casefold() not in GAPS]
     return labels if len(labels) <= min(_MOST_LABELS, len(table.lines) // 2) else []
+
+
+def _stray_note(table: Table, k: int, label: str) -> list[str]:
+    """Name the first label that is too rare to be a series of its own."""
+    counts = Counter(cell.casefold() for cell in table.columns[k])
+    chosen = label.casefold()
+    for line, cell in zip(table.lines, table.columns[k], strict=True):
+        if counts[cell.casefold()] < _RARE * counts[chosen]:
+            return [f"line {line} is left out, as its label is {shown(cell)}; it may be misspelt"]
+    return []
 
 
 def _only(table: Table, keep: list[bool], label_column: int) -> Table:
