@@ -13,6 +13,7 @@ Records = NDArray[np.void]
 Times = NDArray[np.datetime64]
 
 _DAY = 86_400_000  # ms
+_NAT = np.iinfo(np.int64).min
 _FIRST_YEAR, _LAST_YEAR = 1978, 2100
 _NEW_YEARS = np.arange(str(_FIRST_YEAR), str(_LAST_YEAR + 2), dtype="M8[Y]").astype("M8[D]")
 _SEARCHED = 1 << 21  # bytes
@@ -27,11 +28,14 @@ def scan_times(year: ArrayLike, day: ArrayLike, ms: ArrayLike) -> Times:
     Numpy has no leap seconds, so 23:59:60 is pressed into the day's last millisecond. Times keep
     their order, and those after it are right.
     """
-    year, day, ms = np.broadcast_arrays(*(np.asarray(x, np.int64) for x in (year, day, ms)))
+    year, day, ms = np.asarray(year), np.asarray(day), np.asarray(ms, np.int64)
     if ms.ndim == 1 and len(ms) > 2 and _is_one_day(year, day, ms):
         # Most files are, and this is quicker.
-        return np.asarray(scan_times(year[0], day[0], 0) + (ms * 1_000_000).view("m8[ns]"))
-    index = np.clip(year, _FIRST_YEAR, _LAST_YEAR) - _FIRST_YEAR
+        midnight = scan_times(year.flat[0], day.flat[0], 0).view(np.int64)
+        if midnight != _NAT:
+            return np.asarray(midnight + ms * 1_000_000).view("M8[ns]")
+    year, day, ms = np.broadcast_arrays(year.astype(np.int64), day.astype(np.int64), ms)
+    index = np.minimum(np.maximum(year, _FIRST_YEAR), _LAST_YEAR) - _FIRST_YEAR
     new_years = _NEW_YEARS.view(np.int64)
     date = new_years[index] + day - 1
     days_left = new_years[index + 1] - date
@@ -40,11 +44,11 @@ def scan_times(year: ArrayLike, day: ArrayLike, ms: ArrayLike) -> Times:
     if (late := ms >= _DAY).any():
         possible &= ~late | ((ms < _DAY + 1000) & np.isin(days_left, (1, 185)))
         nanoseconds = nanoseconds - late * ((ms - _DAY + 1) * 999_001)
-    return np.where(possible, nanoseconds, np.iinfo(np.int64).min).view("M8[ns]")
+    return np.where(possible, nanoseconds, _NAT).view("M8[ns]")
 
 
-def _is_one_day(year: NDArray[np.int64], day: NDArray[np.int64], ms: NDArray[np.int64]) -> bool:
-    same_date = (year == year[0]).all() and (day == day[0]).all()
+def _is_one_day(year: NDArray[Any], day: NDArray[Any], ms: NDArray[np.int64]) -> bool:
+    same_date = (year == year.flat[0]).all() and (day == day.flat[0]).all()
     return bool(same_date and ms.min() >= 0 and ms.max() < _DAY)
 
 

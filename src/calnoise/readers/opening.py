@@ -17,7 +17,7 @@ from calnoise.inputs.location import Location, shown
 from calnoise.inputs.walking import File, each_file
 from calnoise.readers.granules import Span
 from calnoise.readers.joining import COUNTS, Part, join, without_counts
-from calnoise.readers.registry import identify, module, read_bursts
+from calnoise.readers.registry import examine, module, read_bursts
 
 
 def open_bursts(
@@ -110,12 +110,11 @@ class _Reader:
         try:
             if file.problem:
                 raise InputError(location, file.problem)
-            identity = identify(location, self._config)
+            identity, read = examine(location, self._config)
             if identity.kind == "orbit":
-                bursts, again = read_bursts(location, self._config), _let_go(location)
-                self._keep(
-                    location.path, bursts, partial(read_bursts, again, self._config), [again]
-                )
+                again = _let_go(location)
+                reread = partial(read_bursts, again, self._config)
+                self._keep(location.path, read(), reread, [again])
             elif identity.kind == "granule":
                 span = module(identity.joiner).survey(location, self._config)
                 self._spans[identity.joiner].append(replace(span, path=_let_go(location)))

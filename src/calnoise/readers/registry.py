@@ -1,5 +1,6 @@
 """Choose a file's reader by its content."""
 
+from collections.abc import Callable
 from importlib import import_module
 from os import PathLike
 from types import ModuleType
@@ -37,12 +38,7 @@ Each has ``recognise(source) -> Identity | None`` and, if it ever answers ``orbi
 
 def identify(path: str | PathLike[str], config: Config) -> Identity:
     """Say what a file is, from its first bytes. A file that cannot be read is ``unusable``."""
-    try:
-        return _recognise(Source(path, config.max_unpacked_gib))[0]
-    except InputError as error:
-        return Identity("unknown", "unusable", error.reason)
-    except OSError as error:
-        return Identity("unknown", "unusable", unreadable(error))
+    return examine(path, config)[0]
 
 
 def read_bursts(path: str | PathLike[str], config: Config) -> xr.Dataset:
@@ -50,20 +46,34 @@ def read_bursts(path: str | PathLike[str], config: Config) -> xr.Dataset:
 
     Nothing is warned of: the attribute ``faults`` holds one sentence a line.
     """
+    return examine(path, config)[1]()
+
+
+def examine(path: str | PathLike[str], config: Config) -> tuple[Identity, Callable[[], xr.Dataset]]:
+    """Return what `identify` does, and a call that does what `read_bursts` does from there."""
     try:
         source = Source(path, config.max_unpacked_gib)
         identity, reader = _recognise(source)
-        if identity.kind not in ("orbit", "granule"):
-            raise source.error(identity.reason)
-        bursts: xr.Dataset = reader.read(source, config)
-    except OSError as error:
-        raise InputError(path, unreadable(error)) from None
     except InputError as error:
-        raise InputError(path, error.reason) from None
-    defaults = {"input_format": identity.format, "faults": ""}
-    bursts.attrs = defaults | bursts.attrs | {"input_name": storable(source.path.name)}
-    bursts.attrs.setdefault("source", describe_source(bursts))
-    return bursts
+        identity = Identity("unknown", "unusable", error.reason)
+    except OSError as error:
+        identity = Identity("unknown", "unusable", unreadable(error))
+
+    def read() -> xr.Dataset:
+        if identity.kind not in ("orbit", "granule"):
+            raise InputError(path, identity.reason)
+        try:
+            bursts: xr.Dataset = reader.read(source, config)
+        except OSError as error:
+            raise InputError(path, unreadable(error)) from None
+        except InputError as error:
+            raise InputError(path, error.reason) from None
+        defaults = {"input_format": identity.format, "faults": ""}
+        bursts.attrs = defaults | bursts.attrs | {"input_name": storable(source.path.name)}
+        bursts.attrs.setdefault("source", describe_source(bursts))
+        return bursts
+
+    return identity, read
 
 
 def describe_source(bursts: xr.Dataset) -> str:

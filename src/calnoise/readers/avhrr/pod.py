@@ -129,7 +129,7 @@ def _spans_an_orbit(header: np.void) -> bool:
 
 
 def _times(date: ArrayLike, ms: ArrayLike) -> noaa.Times:
-    date = np.asarray(date, np.int64)
+    date = np.asarray(date, np.uint16)
     year, day = date >> 9, date & 511
     return noaa.scan_times(noaa.full_year(year), day, np.asarray(ms, np.uint32) & (1 << 27) - 1)
 
