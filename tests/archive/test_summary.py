@@ -187,3 +187,10 @@ def test_mission_correlation_is_taken_within_orbits(mission):
         else:
             assert found.mission_correlation_corrected > 0.8
             assert found.mission_correlation_corrected_p_value < 1e-6
+
+
+def test_a_mission_of_one_orbit_is_no_surer_of_a_correlation_than_the_orbit(real_data, tmp_path):
+    run = process(real_data / "avhrr/noaa17_S0002.bursts.nc", tmp_path)
+    space_4 = open_product(run.summaries[0]).sel(channel="4", view="space")
+    of_orbit = space_4.warm_radiance_correlation_corrected_p_value.item()
+    assert space_4.mission_correlation_corrected_p_value.item() == pytest.approx(of_orbit, rel=0.2)

@@ -35,6 +35,8 @@ CORRELATED = (
     "warm_temperature",
     "allan_deviation",
     "allan_deviation_corrected",
+    "u_allan_deviation_corrected",
+    "u_allan_deviation_converter",
     *shared_error.IN_BRIEF,
 )
 

@@ -91,8 +91,6 @@ def _ranks(values: Floats) -> Floats:
 def _stated_error(blocks: Values, row: int, weights: Floats) -> float:
     """Return what the blocks' stated errors come to in a weighted sum: shared, and their own."""
     shared = shared_error.of_sum(blocks, row, weights)
-    if "u_allan_deviation_converter" not in blocks:  # A mission's residuals show the blocks' own.
-        return shared
     deviation, whole, converter = (
         blocks[name][divmod(row, 2)]
         for name in (
@@ -101,7 +99,8 @@ def _stated_error(blocks: Values, row: int, weights: Floats) -> float:
             "u_allan_deviation_converter",
         )
     )
-    own = weights**2 * (whole**2 - converter**2) / deviation**2
+    # The uncertainty of a block of version 1 has no part for the converter.
+    own = weights**2 * (whole**2 - np.nan_to_num(converter) ** 2) / deviation**2
     return float(np.sqrt(shared**2 + own[own > 0].sum()))
 
 
