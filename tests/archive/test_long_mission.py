@@ -183,7 +183,7 @@ def test_more_scans_than_32_bits_hold(mission):
     assert pool(many).scan_count.sel(WARM_4) == 7 * 10**9
 
 
-def test_files_of_version_1_are_drawn_tabled_and_joined_with_new_ones(tmp_path):
+def test_files_of_version_1_are_drawn_tabled_and_joined_with_new_ones(tmp_path, caplog):
     product, summary = tmp_path / "orbit.noise.nc", tmp_path / "mission.summary.nc"
     for path in (product, summary):
         packed = Path(__file__).parents[1] / f"released/v1/{path.name}.gz"
@@ -195,9 +195,14 @@ def test_files_of_version_1_are_drawn_tabled_and_joined_with_new_ones(tmp_path):
     assert all("No such file" in problem for problem in problems)  # The summary's own products.
     assert "simulated NOAA-19 AVHRR" in (tmp_path / "report.html").read_text()
 
-    write_product(characterise(made(0, "2011-01-01")), tmp_path / "new.noise.nc")
-    (joined,) = summarise(tmp_path).summaries
     old = open_product(product)
+    new = characterise(made(0, "2011-01-01"), {"block_scans": int(old.block_scans)})
+    write_product(new, tmp_path / "new.noise.nc")
+    with caplog.at_level("WARNING", "calnoise"):
+        (joined,) = summarise(tmp_path).summaries
+    assert "1 of the 2 products of simulated NOAA-19 AVHRR are of an earlier" in caplog.text
+    assert "different settings" not in caplog.text
+    assert open_product(joined).earliest_product_version == 1
     for dataset in (open_product(joined), open_product(tmp_path).compute()):
         pixel = dataset.pixel_nedt.sel(WARM_4)
         assert pixel[0].isnull() and pixel[-1] > 0

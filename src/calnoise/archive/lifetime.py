@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from functools import partial
 from itertools import groupby
@@ -21,6 +21,7 @@ from calnoise.noise.mission.steps import find_steps
 from calnoise.noise.orbit.correlation import radiance_correlations
 from calnoise.noise.statistics import shared_error
 from calnoise.product.mission import Mission, joint_attributes, mission_of
+from calnoise.product.older import EARLIEST
 from calnoise.product.parts import (
     NO_STEPS,
     pool_parts,
@@ -129,13 +130,20 @@ def _count_once(heads: dict[str, Head]) -> tuple[list[Group], dict[str, str]]:
 
 
 def _attributes(heads: list[Head], overview: Overview) -> dict[str, Any]:
-    kinds = dict.fromkeys(head.attrs for head in heads)
+    kinds = Counter(head.attrs for head in heads)
     attrs, differing = joint_attributes(map(json.loads, kinds), "summary")
     mission = mission_of(attrs)
     attrs["title"] = f"Radiometer noise of {mission}, orbit by orbit"
     if differing:
         overview.warnings.append(
             f"the products of {mission} were made with different settings ({', '.join(differing)})"
+        )
+    older = sum(count for kind, count in kinds.items() if EARLIEST in json.loads(kind))
+    if 0 < older < len(heads):
+        overview.warnings.append(
+            f"{older} of the {len(heads)} products of {mission} are of an earlier version, so "
+            "pixel_nedt and the other later variables stand only for the rest; process their "
+            "inputs again to fill them in"
         )
     return attrs
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calnoise._version import __version__
+from calnoise.config import Config
 from calnoise.errors import InputError
 from calnoise.instruments import Instrument, instrument_class
 from calnoise.product.files import read_record
@@ -69,7 +70,8 @@ def joint_attributes(
         for key, value in attrs.items():
             if value not in seen.setdefault(key, []):
                 seen[key].append(value)
-    settings = [json.loads(text) for text in seen["settings"]]
+    defaults = Config().science()
+    settings = [_completed(json.loads(text), defaults) for text in seen["settings"]]
     same = {k: v for k, v in settings[0].items() if all(s.get(k) == v for s in settings)}
     differing = sorted(settings[0].keys() - same.keys() - _ONLY_FOR_READING)
 
@@ -85,3 +87,11 @@ def joint_attributes(
     if differing:
         joint["comment"] = f"The orbits were processed with different {', '.join(differing)}."
     return joint, differing
+
+
+def _completed(settings: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """Give each table of settings the defaults of the keys that an earlier release did not have."""
+    return {
+        key: defaults.get(key, {}) | value if isinstance(value, dict) else value
+        for key, value in settings.items()
+    }

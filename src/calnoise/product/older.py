@@ -9,6 +9,9 @@ from calnoise.noise import axes
 from calnoise.product.record import Record
 from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES, FILE_VARIABLES
 
+EARLIEST = "earliest_product_version"
+"""The attribute of whatever is made, wholly or in part, from products of an earlier version."""
+
 _CAUSES_IN_VERSION_1 = 5
 
 
@@ -36,4 +39,5 @@ def upgrade(record: Record, names: Collection[str] | None = None) -> Record:
             if kind.since > version and wanted and sizes.keys() >= set(kind.dims):
                 shape = [sizes[dim] for dim in kind.dims + gained]
                 values[name] = np.full(shape, kind.missing, kind.dtype)
-    return Record(values, record.attrs | {"product_version": np.int32(PRODUCT_VERSION)})
+    earlier = {EARLIEST: np.int32(version)} if version < PRODUCT_VERSION else {}
+    return Record(values, earlier | record.attrs | {"product_version": np.int32(PRODUCT_VERSION)})
