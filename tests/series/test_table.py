@@ -262,6 +262,16 @@ def test_packed_classic_netcdf(read, classic):
     assert found.interval == 10
 
 
+@pytest.mark.parametrize(
+    ("times", "message"), [([], "x is empty"), ([np.nan] * 3, "all of time is missing")]
+)
+def test_netcdf_without_a_row_is_refused(tmp_path, times, message):
+    path = tmp_path / "log.nc"
+    xr.Dataset({"x": ("time", VALUES[: len(times)])}, {"time": times}).to_netcdf(path)
+    with pytest.raises(InputError, match=f"log.nc: .*{message}"):
+        read_series(path, Request())
+
+
 @pytest.mark.parametrize("cases", [100, pytest.param(20_000, marks=pytest.mark.slow)])
 def test_damaged_classic_netcdf_gives_a_result_or_a_message(read, classic, cases):
     outcomes = set()

@@ -60,11 +60,15 @@ def _read(file: Any, source: Source, request: Request) -> Columns:
     dimensions, values = zip(*(_reduce(file, v, source, request) for v in variables), strict=True)
     if len(set(dimensions)) > 1:
         raise SettingsError(f"series and background run along {' and '.join(dimensions)}")
+    if not values[0].size:
+        raise TableError(f"the variable {variables[0].name} is empty")
     rows, times = np.arange(values[0].size), None
     notes = []
     if (clock := _clock(file, dimensions[0], variables[0], request)) is not None:
         times = _seconds(clock)
         rows = np.flatnonzero(np.isfinite(times))
+        if not rows.size:
+            raise TableError(f"all of {clock.name} is missing; --time none does without it")
         if rows.size < times.size:
             notes.append(f"{times.size - rows.size} values have no time and are left out")
         times = times[rows]
