@@ -12,6 +12,8 @@ MAD_TO_SIGMA = 1.4826
 
 def nan_median(values: _Floats) -> _Floats:
     """Return the median along the last axis of the values that are not NaN; NaN if none is."""
+    if not values.shape[-1]:
+        return np.full(values.shape[:-1], np.nan)[()]
     rows = np.sort(values).reshape(-1, values.shape[-1])  # NaN goes last.
     count, each = (rows == rows).sum(1), np.arange(len(rows))
     middle = (rows[each, (count - 1) // 2] + rows[each, count // 2]) / 2

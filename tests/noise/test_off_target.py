@@ -157,3 +157,11 @@ def test_chunks_change_nothing_and_the_written_product_tells_of_the_stall(tmp_pa
     calnoise.write_product(later, tmp_path / "a.noise.nc")
     assert calnoise.open_product(tmp_path / "a.noise.nc").faults == now.faults
     assert now.faults.startswith("1200 of 3000 scans")
+
+
+@pytest.mark.parametrize("instrument", SIZES)
+@pytest.mark.parametrize("total", [2, 3, 4, 5])
+def test_a_stall_in_a_scrap_of_a_file_is_no_gain_step(instrument, total):
+    clean = orbit(instrument, 600).isel(scan=slice(total))
+    faulty = stall(clean, slice(total - 1, total), 0.15, top=SIZES[instrument][1])
+    assert (lost(calnoise.characterise(faulty), "off_target") >= 1).all()

@@ -108,7 +108,7 @@ def find_off_target(
             settings,
         )
         settled = max(round(_SETTLED_SECONDS / instrument.scan_period), _SETTLED_SCANS)
-        settled = min(settled, len(judged) // 4)
+        settled = min(settled, max(len(judged) // 4, 1))
         found = _off_course(bursts, impossible[judged], settled, instrument.steady_between_scans)
         # A scan that could not be judged goes with its neighbours, if both are off.
         off |= np.interp(np.arange(len(off)), judged, found) == 1
