@@ -76,3 +76,14 @@ def test_a_repeated_dimension_is_named(tmp_path):
         file.createVariable("gain", "f4", ("channel", "channel"))
     with pytest.raises(InputError, match="'gain' has one dimension twice"):
         open_bursts(tmp_path / "a.nc")
+
+
+@pytest.mark.parametrize("format", ["NETCDF4", "NETCDF3_CLASSIC"])
+def test_a_signalling_nan_is_missing_like_any_other(tmp_path, format):
+    bursts = simulated("klm-gac").drop_vars("channel")
+    counts = bursts.space_counts.astype(np.float32)
+    counts.values.view(np.uint32)[0, 5, 0] = 0x7F800001
+    bursts.assign(space_counts=counts).to_netcdf(tmp_path / "a.nc", format=format)
+    with np.errstate(invalid="raise"):
+        found = open_bursts(tmp_path / "a.nc").space_counts.values.astype(float)
+    assert np.argwhere(np.isnan(found)).tolist() == [[0, 5, 0]]
