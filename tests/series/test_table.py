@@ -272,6 +272,14 @@ def test_netcdf_without_a_row_is_refused(tmp_path, times, message):
         read_series(path, Request())
 
 
+def test_infinite_values_do_not_hide_a_fill_value(tmp_path):
+    values = np.linspace(1.0, 2.0, 50)
+    values[[5, 6, 20]] = np.inf, np.inf, -999
+    xr.Dataset({"x": ("row", values)}).to_netcdf(tmp_path / "log.nc")
+    notes = read_series(tmp_path / "log.nc", Request()).notes
+    assert any("-999 looks like a fill value" in note for note in notes)
+
+
 @pytest.mark.parametrize("cases", [100, pytest.param(20_000, marks=pytest.mark.slow)])
 def test_damaged_classic_netcdf_gives_a_result_or_a_message(read, classic, cases):
     outcomes = set()
