@@ -272,12 +272,22 @@ def test_netcdf_without_a_row_is_refused(tmp_path, times, message):
         read_series(path, Request())
 
 
-def test_infinite_values_do_not_hide_a_fill_value(tmp_path):
-    values = np.linspace(1.0, 2.0, 50)
-    values[[5, 6, 20]] = np.inf, np.inf, -999
-    xr.Dataset({"x": ("row", values)}).to_netcdf(tmp_path / "log.nc")
-    notes = read_series(tmp_path / "log.nc", Request()).notes
-    assert any("-999 looks like a fill value" in note for note in notes)
+@pytest.mark.filterwarnings("error:invalid value:RuntimeWarning")
+@pytest.mark.parametrize(
+    ("name", "what", "value"), [("x", "series", np.inf), ("dark", "background", -np.inf)]
+)
+def test_infinite_values_are_refused_unless_named_as_fill(tmp_path, name, what, value):
+    columns = {"x": np.linspace(1.0, 2.0, 50), "dark": np.linspace(1.0, 2.0, 50)}
+    columns[name][[5, 6, 20]] = value, value, -999
+    path = tmp_path / "log.nc"
+    xr.Dataset({key: ("row", values) for key, values in columns.items()}).to_netcdf(path)
+    message = f"log.nc: row 5: the {what} is infinite; --fill-value={value:g} makes it a gap"
+    with pytest.raises(InputError, match=message):
+        read_series(path, Request(column="x", background="dark"))
+
+    found = read_series(path, Request(column="x", background="dark", fill_values=(value,)))
+    assert np.flatnonzero(np.isnan(found.values + found.background)).tolist() == [5, 6]
+    assert any("-999 looks like a fill value" in note for note in found.notes)
 
 
 @pytest.mark.parametrize("cases", [100, pytest.param(20_000, marks=pytest.mark.slow)])

@@ -6,6 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 
+from calnoise.series.tables.cells import TableError
 from calnoise.series.tables.coarse import coarse_grid
 from calnoise.series.tables.times import place_on_grid, tidy_step
 from calnoise.series.tables.values import about_the_start, fill_note, loses_digits, seconds_in
@@ -67,6 +68,7 @@ def evenly_spaced(columns: Columns, request: Request) -> SeriesFile:
     """Put the rows in their places in time, and settle the interval."""
     rows, notes = np.array(columns.values, float), list(columns.notes)
     rows[np.isin(rows, request.fill_values)] = np.nan
+    _refuse_infinite(rows, columns.where)
     notes += filter(None, map(fill_note, rows))
     scales = [1.0] * len(rows)
     if request.phase:
@@ -93,6 +95,15 @@ def evenly_spaced(columns: Columns, request: Request) -> SeriesFile:
     return SeriesFile(
         columns.name, units, values[0], background, interval, list(dict.fromkeys(notes))
     )
+
+
+def _refuse_infinite(rows: np.ndarray, where: Callable[[int], str]) -> None:
+    for what, values in zip(("series", "background"), rows, strict=False):
+        if np.isinf(values).any():
+            at = int(np.isinf(values).argmax())
+            raise TableError(
+                f"{where(at)}: the {what} is infinite; --fill-value={values[at]:g} makes it a gap"
+            )
 
 
 def _places(
