@@ -17,7 +17,7 @@ _HARMLESS = 1e-5  # The spacing of floats over the scatter, under which lost dig
 
 def fill_note(values: np.ndarray) -> str:
     """Return a warning if a usual fill value stands far from the other values."""
-    places = np.flatnonzero(~np.isin(values, _FILLS) & np.isfinite(values))
+    places = np.flatnonzero(~np.isin(values, _FILLS) & ~np.isnan(values))
     if places.size < 2:
         return ""
     rest = values[places]
