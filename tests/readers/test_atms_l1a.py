@@ -6,6 +6,7 @@ import sys
 from datetime import datetime
 from pathlib import Path
 
+import h5py
 import netCDF4
 import numpy as np
 import pytest
@@ -62,6 +63,17 @@ def test_the_satellite(read, fields):
     assert read(fields, Config(platform="NOAA-21"), platform="").platform == "NOAA-21"
     with pytest.raises(InputError, match="give --platform"):
         read(fields, platform="Aqua")
+
+
+def test_a_signalling_nan_is_missing_like_any_other(tmp_path, fields):
+    path = hand.write(tmp_path / "x", fields)
+    with h5py.File(path, "r+") as file:
+        celsius = file["kkav_wl_4wprt"][...]
+        celsius.view(np.uint32)[3, 0] = 0x7F800001
+        file["kkav_wl_4wprt"][...] = celsius
+    with np.errstate(invalid="raise"):
+        bursts = read_bursts(path, Config())
+    np.testing.assert_allclose(bursts.warm_temperature[:, 3], hand.LOAD_KELVIN)
 
 
 @pytest.mark.parametrize("fills", [{}, {"u2": 0, "f4": -9999, "f8": -9999, "u1": 9}])

@@ -68,8 +68,11 @@ def read_classic(content: bytes) -> xr.Dataset:
 def decode(stored: xr.Dataset) -> xr.Dataset:
     """Apply fill values, packing and units of time."""
     for variable in stored.variables.values():
-        # What was never written holds the default fill value, which xarray does not mask.
         kind = variable.dtype
+        if kind.kind == "f" and not isinstance(variable, xr.IndexVariable):
+            # Some bit patterns are signalling NaNs, which warn wherever they are used.
+            variable.values = np.where(np.isnan(variable.values), kind.type("nan"), variable.values)
+        # What was never written holds the default fill value, which xarray does not mask.
         if kind.kind in "if" and kind.itemsize > 1 and "_FillValue" not in variable.attrs:
             fill = kind.type(netCDF4.default_fillvals[kind.str[1:]])
             if (variable.values == fill).any():

@@ -49,9 +49,6 @@ def read(source: Source, config: Config) -> xr.Dataset:
         for name, variable in stored.variables.items():
             if len(set(variable.dims)) < variable.ndim:
                 raise source.error(f"its variable {name!r} has one dimension twice")
-            if variable.dtype.kind == "f" and name not in stored.indexes:
-                # Some bit patterns are signalling NaNs, which warn wherever they are used.
-                variable.values = np.where(np.isnan(variable.values), np.nan, variable.values)
         dataset = decode(stored)
 
     version = attrs.pop("burst_file_version", BURST_FILE_VERSION)
