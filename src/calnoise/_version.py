@@ -1,5 +1,5 @@
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
-PRODUCT_VERSION = 2
+PRODUCT_VERSION = 3
 """Of products and summaries. It rises when their layout or their numbers change, and a resumed run
 then makes them again."""
