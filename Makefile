@@ -1,4 +1,5 @@
 PYTHON ?= python3
+SEED ?= 0
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 # pip would compile on one core. Some packages ship files that do not compile, which is harmless.
@@ -10,10 +11,10 @@ demo: .venv/.run
 	$(BIN)/calnoise process sample_data -o out
 
 test: .venv/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --seed $(SEED)
 
 test-slow: .venv/.dev
-	$(BIN)/pytest -m slow -n 2
+	$(BIN)/pytest -m slow -n 2 --seed $(SEED)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

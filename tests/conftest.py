@@ -3,11 +3,42 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--seed",
+        type=int,
+        default=0,
+        help="draw other random numbers in every test that is not marked own_seed",
+    )
+
+
+def pytest_configure(config):
+    """Mix ``--seed`` into every seed that a test or a simulator gives to numpy."""
+    if not (other := config.getoption("--seed")):
+        return
+    default_rng = np.random.default_rng
+
+    def reseeded(seed=None):
+        if isinstance(seed, int | np.integer | list | tuple):
+            seed = [other, *np.ravel(seed).tolist()]
+        return default_rng(seed)
+
+    np.random.default_rng = reseeded
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--seed"):
+        for item in items:
+            if item.get_closest_marker("own_seed"):
+                item.add_marker(pytest.mark.skip(reason="it repeats numbers drawn elsewhere"))
 
 
 @pytest.fixture(scope="session")
