@@ -23,7 +23,10 @@ from calnoise.noise.stages import Measured, Orbit
 from calnoise.noise.statistics.nedt import used_in
 from calnoise.noise.statistics.thermometers import read_thermometers
 
-_BY_SCAN = {"prt_counts": 0, "warm_temperature": 1, "gain": 1, "burst_flags": 1}  # Their scan axes.
+_BY_SCAN = {  # With the scan axis of each.
+    **dict.fromkeys(("prt_counts", "latitude", "longitude", "solar_zenith_angle"), 0),
+    **dict.fromkeys(("warm_temperature", "gain", "reflectance_slope", "burst_flags"), 1),
+}
 INPUTS = ("space_counts", "warm_counts", *_BY_SCAN)
 
 
