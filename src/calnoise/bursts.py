@@ -36,6 +36,16 @@ class BurstFlag(IntFlag):
     WARM_INCOMPLETE = 32
 
 
+PLACES = {
+    name: {"standard_name": name, "long_name": f"{text} below the satellite", "units": units}
+    for name, text, units in (
+        ("latitude", "latitude", "degrees_north"),
+        ("longitude", "longitude", "degrees_east"),
+        ("solar_zenith_angle", "solar zenith angle", "degree"),
+    )
+}
+"""The attributes of the variables that say where a scan was made."""
+
 _COUNTS = ("channel", "scan", "sample")
 _VARIABLES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "space_counts": (_COUNTS, {"long_name": "space view counts", "units": "count"}),
@@ -49,6 +59,7 @@ _VARIABLES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
         {"long_name": "temperature of the warm target", "units": "K"},
     ),
     "gain": (("channel", "scan"), {"long_name": "gain", "units": "count K-1"}),
+    **{name: (("scan",), attrs) for name, attrs in PLACES.items()},
     "scan_flags": (
         ("scan",),
         {"long_name": "faults of the whole scan", **flag_attributes(ScanFlag, np.uint8)},
@@ -75,6 +86,9 @@ def make_bursts(
     gain: ArrayLike | None = None,
     scan_flags: ArrayLike | None = None,
     burst_flags: ArrayLike | None = None,
+    latitude: ArrayLike | None = None,
+    longitude: ArrayLike | None = None,
+    solar_zenith_angle: ArrayLike | None = None,
     attrs: dict[str, Any] | None = None,
 ) -> xr.Dataset:
     """Build a burst dataset from plain arrays.
@@ -101,6 +115,9 @@ def make_bursts(
     scan_flags : (scan,), optional
     burst_flags : (channel, scan), optional
         Faults that the input reports; ``docs/formats.md`` lists the bits.
+    latitude, longitude, solar_zenith_angle : (scan,), optional
+        Of the point below the satellite, in degrees; NaN where not known. The analysis works out a
+        missing angle from the position and the time.
     attrs
         Further global attributes.
     """
@@ -112,6 +129,9 @@ def make_bursts(
         "gain": gain,
         "scan_flags": scan_flags,
         "burst_flags": burst_flags,
+        "latitude": latitude,
+        "longitude": longitude,
+        "solar_zenith_angle": solar_zenith_angle,
     }
     identity = {"platform": platform, "instrument": instrument, "scan_period": scan_period}
     try:

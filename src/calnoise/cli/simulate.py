@@ -50,6 +50,8 @@ def avhrr(
     channel_3a: Annotated[
         list[str] | None, _ranges_option("--channel-3a", "Scans with 3a in place of 3b.")
     ] = None,
+    located: Annotated[bool, typer.Option("--located", help="Add positions and the Sun.")] = False,
+    day_factor: Annotated[float, typer.Option(help="The noise by day over that by night.")] = 1.0,
     compress: Annotated[bool, typer.Option("--gzip", help="Compress the files.")] = False,
     seed: Annotated[int, typer.Option(help="The same seed gives the same counts.")] = 0,
 ) -> None:
@@ -69,6 +71,7 @@ def avhrr(
         pattern=_numbers(pattern),
         scan_offset=scan_offset,
         shot=shot,
+        day_factor=day_factor,
         loud=_ranges("--loud", loud),
         loud_factor=loud_factor,
     )
@@ -86,6 +89,7 @@ def avhrr(
             temperature_swing=temperature_swing,
             gaps=_ranges("--gap", gap),
             channel_3a=_ranges("--channel-3a", channel_3a),
+            located=located,
             orbit=number,
             seed=seed,
         )

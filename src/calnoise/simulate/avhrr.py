@@ -21,6 +21,7 @@ from calnoise.instruments.base import Floats
 from calnoise.instruments.platforms import platform_name
 from calnoise.readers.avhrr.layouts import SAMPLES, SCAN_PERIODS
 from calnoise.simulate.colour import ALPHA_RANGE, power_law_bursts
+from calnoise.simulate.track import ground_track
 
 ORBIT_SECONDS = 6120.0
 Spans = Sequence[tuple[int, int]]
@@ -57,6 +58,8 @@ class Noise:
     shot
         The deviation's swing around the orbit, peak to peak, as a share of itself. If positive, it
         is greatest where the target is warmest.
+    day_factor
+        The deviation is so many times larger where the Sun is above the horizon.
     loud, loud_factor
         Ranges of scans (first, one past the last) in which the deviation is that many times larger.
     """
@@ -70,11 +73,12 @@ class Noise:
     pattern: Sequence[float] = ()
     scan_offset: float = 0.0
     shot: float = 0.0
+    day_factor: float = 1.0
     loud: Spans = ()
     loud_factor: float = 10.0
 
     def __post_init__(self) -> None:
-        for name in ("allan_deviation", "scan_offset", "loud_factor"):
+        for name in ("allan_deviation", "scan_offset", "day_factor", "loud_factor"):
             _check(name, getattr(self, name), 0, 1000)
         for name in ("space_level", "warm_level", "space_drift", "warm_drift"):
             _check(name, getattr(self, name) or 0, 0 if "level" in name else -1023, 1023)
@@ -103,6 +107,7 @@ def simulate_avhrr(
     temperature_swing: float = 2.0,
     gaps: Spans = (),
     channel_3a: Spans = (),
+    located: bool = False,
     orbit: int = 0,
     seed: int = 0,
 ) -> Simulation:
@@ -124,6 +129,8 @@ def simulate_avhrr(
         The warm target's mean, and its swing around the orbit peak to peak, in K.
     gaps, channel_3a
         Ranges of scans (first, one past the last) that are missing, and in which 3a is on.
+    located
+        Give the bursts a position and a solar zenith angle, of an afternoon orbit.
     orbit
         Each orbit begins where the one before it ends, and has noise of its own.
     seed
@@ -156,6 +163,8 @@ def simulate_avhrr(
     time = _times(start, platform, seconds)
     cycle = np.sin(2 * np.pi * seconds / ORBIT_SECONDS) / 2
     kelvin = temperature + temperature_swing * cycle
+    below = ground_track(time, seconds, ORBIT_SECONDS)
+    by_day = below["solar_zenith_angle"] < 90
     solar = _inside("channel_3a", channel_3a, index)
     noises = _by_channel(platform, noise, bool(solar.any()))
 
@@ -168,7 +177,8 @@ def simulate_avhrr(
     counts = np.empty((len(VIEWS), len(noises), len(index), SAMPLES), np.float32)
     for row, (name, own) in enumerate(noises.items()):
         level[row] = _levels(name, own, cycle, brightness[row])
-        loudness = np.where(_inside("loud", own.loud, index), own.loud_factor, 1)
+        loudness = np.where(_inside("loud", own.loud, index), own.loud_factor, 1.0)
+        loudness[by_day] *= own.day_factor
         deviation[row] = own.allan_deviation * (1 + own.shot * cycle) * loudness
         if name in ("3a", "3b"):
             off = solar != (name == "3a")
@@ -187,6 +197,7 @@ def simulate_avhrr(
         scan_period=period,
         prt_counts=_prt_counts(np.random.default_rng([seed, orbit]), avhrr, kelvin, seconds),
         attrs={"simulated": "true", "source": f"simulated {platform} AVHRR calibration counts"},
+        **(below if located else {}),
     )
     gain = avhrr.gain(level[:, 0], level[:, 1], every_kelvin)
     truth = {

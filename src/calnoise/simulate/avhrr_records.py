@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from calnoise.bursts import ScanFlag
+from calnoise.bursts import PLACES, ScanFlag
 from calnoise.errors import SettingsError
 from calnoise.instruments.avhrr import WITHOUT_CHANNEL_5, channel_names
 from calnoise.instruments.base import Floats
@@ -14,6 +14,7 @@ from calnoise.instruments.platforms import platform_name
 from calnoise.readers.avhrr import layouts
 from calnoise.readers.avhrr.layouts import SAMPLES, SLOTS, SPACE_WORD, WARM_WORD
 from calnoise.readers.noaa import Records, Times
+from calnoise.readers.places import POD_STEPS
 from calnoise.readers.satellites import KLM_PLATFORMS, POD_PLATFORMS
 from calnoise.simulate.avhrr_coefficients import polynomials, stored
 
@@ -35,6 +36,10 @@ class Orbit:
     quality: NDArray[np.uint32]
     coefficients: Floats
     """(scan, channel, term): from counts to radiance in 3b, 4 and 5, the constant term first."""
+    position: Floats
+    """(scan, 2): the latitude and longitude below the satellite; 0 where not known."""
+    sun: Floats
+    """The solar zenith angle there; 0 where not known."""
 
     @property
     def span(self) -> Times:
@@ -111,7 +116,10 @@ def describe(bursts: xr.Dataset, format: str | None, data_type: str | None) -> O
     words, is_3a = _words(bursts, platform)
     coefficients = polynomials(bursts, platform, curved=format != "pod")
     data_type = (data_type or fitting[0]).upper()
-    return Orbit(platform, format, data_type, time, words, is_3a, quality, coefficients)
+    position, sun = _places(bursts)
+    return Orbit(
+        platform, format, data_type, time, words, is_3a, quality, coefficients, position, sun
+    )
 
 
 def pod_records(orbit: Orbit) -> tuple[Records, Records]:
@@ -131,6 +139,8 @@ def pod_records(orbit: Orbit) -> tuple[Records, Records]:
     scans["date"] = year % 100 << 9 | day
     scans["number"], scans["quality"] = orbit.numbers, orbit.quality
     scans["coefficients"] = stored(orbit.coefficients, layouts.POD_SCALES)[..., ::-1]
+    scans["position"] = np.rint(orbit.position * POD_STEPS)
+    scans["sun"] = np.rint(2 * orbit.sun).clip(0, 255)
     scans["telemetry"] = pack_triples(orbit.words)
     return header, scans
 
@@ -154,6 +164,7 @@ def klm_records(orbit: Orbit) -> tuple[Records, Records]:
     scans["year"], scans["day"], scans["ms"] = _calendar(orbit.time)
     scans["number"], scans["quality"] = orbit.numbers, orbit.quality
     scans["status"] = orbit.is_3a != aapp
+    scans["position"], scans["sun"] = np.rint(orbit.position * 1e4), np.rint(orbit.sun * 100)
     scans["telemetry"] = orbit.words
     if aapp:
         scans["exponents"] = layouts.AAPP_EXPONENTS
@@ -189,6 +200,14 @@ def _calendar(time: Times) -> tuple[Integers, Integers, Integers]:
         ((date - year).astype(np.int64) + 1) * known,
         (time - date).astype("m8[ms]").astype(np.int64) * known,
     )
+
+
+def _places(bursts: xr.Dataset) -> tuple[Floats, Floats]:
+    unknown = np.full(bursts.sizes["scan"], np.nan)
+    north, east, sun = (np.asarray(bursts.get(name, unknown), np.float64) for name in PLACES)
+    position = np.stack([north, (east + 180) % 360 - 180], axis=1)
+    position[np.isnan(position).any(axis=1)] = 0
+    return position, np.nan_to_num(sun)
 
 
 def _words(bursts: xr.Dataset, platform: str) -> tuple[NDArray[np.uint16], NDArray[np.bool_]]:

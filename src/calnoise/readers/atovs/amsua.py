@@ -8,6 +8,7 @@ from calnoise.config import Config
 from calnoise.inputs.source import Source
 from calnoise.instruments.amsua import CHANNELS, LOAD_CHANNELS, SCAN_PERIOD, AmsuA
 from calnoise.instruments.sounder import load_temperature
+from calnoise.readers import places
 from calnoise.readers.atovs import level1b, microwave
 from calnoise.readers.identity import Identity
 
@@ -28,6 +29,7 @@ _LAYOUT = level1b.Layout(
     line={
         "quality": (24, "u4"),
         "calibration": (80, "(15,3)i4"),
+        **places.klm_fields(30, angles=472, positions=652),
         "space_A1": (1932, "(2,13)u2"),
         "A1-1": (1984 + 2 * 35, "(5,)u2"),
         "A1-2": (1984 + 2 * 40, "(5,)u2"),
@@ -77,6 +79,7 @@ def read(source: Source, config: Config) -> xr.Dataset:
         warm_temperature=temperature,
         scan_flags=file.flags,
         burst_flags=level1b.flag_where(lines["lunar_correction"].T, BurstFlag.MOON),
+        **file.below(),
     )
     bands = microwave.band_constants(file.header["bands"], AmsuA.nominal_wavenumbers())
     found = microwave.compare_with_noaa(bursts, lines["calibration"] / _CALIBRATION_SCALES, bands)

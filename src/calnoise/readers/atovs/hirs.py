@@ -19,7 +19,7 @@ from calnoise.inputs.source import Source
 from calnoise.instruments import hirs, own_settings
 from calnoise.instruments.base import Floats
 from calnoise.instruments.sounder import load_temperature
-from calnoise.readers import agreement
+from calnoise.readers import agreement, places
 from calnoise.readers.atovs import level1b
 from calnoise.readers.atovs.level1b import flag_where
 from calnoise.readers.identity import Identity
@@ -42,6 +42,7 @@ _LAYOUT = level1b.Layout(
         "channel_quality": (36, "(20,)u2"),
         "element_quality": (76, "(64,)u1"),
         "calibration": (156, "(20,3)i4"),
+        **places.klm_fields(56, angles=664, positions=1000),
         # Elements 0 to 55 are the mirror's positions. Word 0 holds its encoder, 2 to 21 the counts.
         "elements": (1456, "(60,24)i2"),
     },
@@ -124,6 +125,7 @@ def read(source: Source, config: Config) -> xr.Dataset:
         scan_flags=scan_flags | flag_where(line_quality & _BAD_TIME, ScanFlag.BAD_TIME),
         burst_flags=burst_flags,
         attrs={"instrument_constants": json.dumps(constants)},
+        **file.below(first),
     )
     return file.describe(bursts, _compare_with_noaa(bursts, warm_lines, instrument))
 

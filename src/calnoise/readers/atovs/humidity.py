@@ -9,6 +9,7 @@ from calnoise.bursts import BurstFlag, make_bursts
 from calnoise.config import Config
 from calnoise.instruments.base import Floats
 from calnoise.instruments.sounder import Sounder, load_temperature
+from calnoise.readers import places
 from calnoise.readers.atovs import level1b, microwave
 
 RECORD_LENGTH = 3072
@@ -17,6 +18,7 @@ LINE: level1b.Fields = {
     "quality": (24, "u4"),
     "channel_quality": (32, "(5,)u2"),
     "calibration": (60, "(5,3)i4"),
+    **places.klm_fields(90, angles=212, positions=752),
     "moon_angles": (1472, "(4,)u2"),  # From each space sample, in 0.01 degree.
     "space": (2568, "(4,6)u2"),  # Each sample is the antenna's position and five channels.
     "warm": (2616, "(4,6)u2"),
@@ -65,6 +67,7 @@ def to_bursts(
         warm_temperature=np.tile(kelvin, (len(channels), 1)),
         scan_flags=file.flags | scan_flags,
         burst_flags=level1b.channel_flags(lines["channel_quality"].T) | moon | burst_flags,
+        **file.below(),
     )
     bands = microwave.band_constants(file.header["bands"], kind.nominal_wavenumbers())
     found = microwave.compare_with_noaa(bursts, lines["calibration"] / _CALIBRATION_SCALES, bands)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from calnoise.bursts import BurstFlag, ScanFlag
 from calnoise.config import Config
 from calnoise.inputs.source import Source
-from calnoise.readers import dates, noaa, satellites
+from calnoise.readers import dates, noaa, places, satellites
 from calnoise.readers.agreement import Agreement
 from calnoise.readers.identity import Identity
 
@@ -47,7 +47,7 @@ class Layout(NamedTuple):
     """One instrument's level 1b.
 
     Besides the fields that all share, ``header`` needs ``line_count`` and ``line`` needs
-    ``quality``.
+    ``quality`` and `places.klm_fields`.
     """
 
     instrument: str
@@ -71,6 +71,11 @@ class Level1b(NamedTuple):
     """Bits of `ScanFlag`, by line."""
     faults: list[str]
     attrs: dict[str, str]
+
+    def below(self, lines: NDArray[np.intp] | slice = slice(None)) -> dict[str, Any]:
+        """Return the point below the satellite on some lines, as arguments of `make_bursts`."""
+        found = places.from_klm(self.lines, self.lines["quality"])
+        return {name: values[lines] for name, values in found.items()}
 
     def describe(self, bursts: xr.Dataset, found: Agreement) -> xr.Dataset:
         """Return the bursts with the file's faults, and its agreement with NOAA's calibration."""

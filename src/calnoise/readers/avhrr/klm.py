@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from calnoise.bursts import BurstFlag
 from calnoise.config import Config
 from calnoise.inputs.source import Source
-from calnoise.readers import dates, noaa, satellites
+from calnoise.readers import dates, noaa, places, satellites
 from calnoise.readers.avhrr import checks, layouts, telemetry
 from calnoise.readers.avhrr.layouts import AAPP_LENGTH, KLM_HEADER, KLM_SCAN
 from calnoise.readers.identity import Identity
@@ -71,6 +71,7 @@ def read(source: Source, config: Config) -> xr.Dataset:
     quality = records["quality"].astype(np.uint32)
     by_channel = records["channel_quality"]
     mode = np.minimum(records["status"] & 3, telemetry.MODE_UNKNOWN)
+    below = places.from_klm(records, quality)
     if aapp:
         # AAPP does not initialise the channel flags, nor some bits of the quality word, and gives
         # other bits another meaning.
@@ -89,6 +90,7 @@ def read(source: Source, config: Config) -> xr.Dataset:
         channel_3=mode,
         burst_flags=_burst_flags(quality, by_channel),
         coefficients=_coefficients(records, int(file.header["version"]), aapp),
+        places=below,
     )
     shortfall = source.shortfall(len(records), int(file.header["scan_count"]))
     faults = [shortfall, *satellite.faults]

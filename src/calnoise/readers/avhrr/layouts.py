@@ -24,6 +24,7 @@ SCAN_PERIODS = {"GAC": 0.5, "LAC": 1 / 6, "HRPT": 1 / 6, "FRAC": 1 / 6}
 DATA_TYPES = {1: "LAC", 2: "GAC", 3: "HRPT", 4: "FRAC", 13: "FRAC"}
 SIMULATED_MARK = b"SIMULATED BY CALNOISE"
 _MARK = f"S{len(SIMULATED_MARK)}"
+_MIDDLE = 25  # Of the 51 points that a record locates, the one below the satellite.
 
 HRPT_ADDRESSES = {"NOAA-15": 7, "NOAA-16": 3, "NOAA-18": 13, "NOAA-19": 15}
 
@@ -84,6 +85,8 @@ POD_SCAN = _record(
     ms=(4, ">u4"),  # The lower 27 bits.
     quality=(8, ">u4"),
     coefficients=(28, (">i4", (3, 2))),  # Of channels 3, 4 and 5.
+    sun=(53 + _MIDDLE, "u1"),  # The solar zenith angle, in half degrees.
+    position=(104 + 4 * _MIDDLE, (">i2", 2)),
     telemetry=(308, (">u4", 35)),
 )
 KLM_HEADER = _record(
@@ -114,6 +117,8 @@ KLM_SCAN = _record(
     channel_quality=(32, (">u2", 3)),
     coefficients=(228, (">i4", (3, 6))),  # Of channels 3b, 4 and 5: three in use, three spare.
     exponents=(300, (">i4", 3)),  # AAPP only: the powers of ten that scale the coefficients.
+    sun=(328 + 6 * _MIDDLE, ">i2"),
+    position=(640 + 8 * _MIDDLE, (">i4", 2)),
     telemetry=(1056, (">u2", WORDS)),
 )
 HRPT_FRAME_LENGTH = 22180

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from calnoise.bursts import BurstFlag
 from calnoise.config import Config
 from calnoise.inputs.source import Source
-from calnoise.readers import dates, noaa, satellites
+from calnoise.instruments.sun import solar_zenith_angle
+from calnoise.readers import agreement, dates, noaa, places, satellites
 from calnoise.readers.avhrr import checks, layouts, telemetry
 from calnoise.readers.avhrr.layouts import POD_HEADER, POD_SCAN
 from calnoise.readers.identity import Identity
@@ -18,6 +19,8 @@ _DO_NOT_USE = 1 << 31 | 1 << 24  # Fatal; pseudo-noise in place of data.
 _BAD_TIME = 1 << 30
 _SUNLIGHT = {"3b": 1 << 18, "4": 1 << 17, "5": 1 << 16}
 _SYNC = [a << 20 | b << 10 | c for a, b, c in (layouts.SYNC[:3], layouts.SYNC[3:])]
+_WIDEST_ANGLE = 127.5  # degrees: the most that the byte for the Sun can hold
+_PROBED_SCANS = 64
 
 
 class _File(NamedTuple):
@@ -75,6 +78,7 @@ def read(source: Source, config: Config) -> xr.Dataset:
             for name, bit in _SUNLIGHT.items()
             if (quality & bit).any()
         },
+        places=_places(records, quality, settled.time),
     )
     faults = [source.shortfall(len(records), declared), *satellite.faults]
     return telemetry.to_bursts(scans, config, file.format, faults, simulated)
@@ -139,6 +143,24 @@ def _ends_with_padding(records: noaa.Records, time: noaa.Times, declared: int) -
     if len(records) % 2 or len(records) != declared + 1:
         return False
     return not np.timedelta64(0) < time[-1] - time[-2] < np.timedelta64(1, "m")
+
+
+def _places(records: noaa.Records, quality: NDArray[np.uint32], time: noaa.Times) -> places.Places:
+    """Return the places. Deep in the night the Sun's angle overflows its byte, and is left out.
+
+    What such a byte holds is not known. If it has wrapped, night reads as day, which the Sun's
+    true place in a sample of the scans shows; no angle of that file is then used.
+    """
+    sun = records["sun"] * np.float32(0.5)
+    sun[sun == _WIDEST_ANGLE] = np.nan
+    unlocated = quality & places.POD_UNLOCATED != 0
+    found = places.in_degrees(records["position"], places.POD_STEPS, unlocated, sun)
+    if found:
+        rows = agreement.sample(len(records), _PROBED_SCANS)
+        north, east, stated = (values[rows] for values in found.values())
+        if (np.abs(solar_zenith_angle(time[rows], north, east) - stated - 128) < 1).any():
+            del found["solar_zenith_angle"]
+    return found
 
 
 def _channel_3(words: telemetry.Words, platform: str) -> NDArray[np.uint8] | None:

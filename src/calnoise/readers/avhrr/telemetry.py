@@ -27,6 +27,7 @@ from calnoise.readers.avhrr.layouts import (
     WARM_WORD,
 )
 from calnoise.readers.dates import Settled
+from calnoise.readers.places import Places
 
 Words = NDArray[np.uint16]
 Mask = NDArray[np.bool_]
@@ -50,6 +51,7 @@ class Scans:
     """The mode that the file states. By default, that of the ID word."""
     burst_flags: dict[str, NDArray[np.integer]] = field(default_factory=dict)
     coefficients: checks.Coefficients | None = None
+    places: Places = field(default_factory=dict)
 
 
 def unpack(packed: NDArray[np.uint32]) -> Words:
@@ -127,6 +129,7 @@ def to_bursts(
         "time": scans.dates.time,
         "channel_name": np.array(list(measured)),
     }
+    arrays.update(scans.places.items())
     checked = _check(scans, arrays, config)
     attrs = {
         "platform": scans.platform,
@@ -180,6 +183,7 @@ def _assemble(
         if name in arrays
         else like
         for name, like in model.variables.items()
+        if name in arrays or name == "channel"
     }
     coords = xr.Coordinates({name: variables.pop(name) for name in model.coords}, model.xindexes)
     return xr.Dataset(variables, coords, attrs)
@@ -199,6 +203,9 @@ def _model(channels: tuple[str, ...]) -> xr.Dataset:
         prt_counts=np.zeros((1, 3)),
         scan_flags=np.zeros(1, np.uint8),
         burst_flags=np.zeros((len(channels), 1), np.uint8),
+        latitude=[0],
+        longitude=[0],
+        solar_zenith_angle=[0],
     )
 
 
