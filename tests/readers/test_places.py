@@ -111,7 +111,7 @@ def test_a_file_without_positions_gives_nan(tmp_path, kind):
 
 @pytest.mark.parametrize("overflow", [lambda half: half % 256, lambda half: half.clip(0, 255)])
 def test_deep_night_overflows_the_byte_of_pod_and_stays_night(tmp_path, overflow):
-    written = simulate_avhrr("NOAA-14", scans=200, orbit=18, located=True).bursts
+    written = simulate_avhrr("NOAA-14", scans=200, orbit=30, located=True).bursts
     true = written.solar_zenith_angle.values
     assert true.min() > 130
     data = content("pod-gac", written)
