@@ -55,7 +55,7 @@ def headline_table(pooled: Record, orbits: int, faulty: int) -> dict[str, Any]:
         notes.append(f"Faults were found in {faulty} of the orbit files; files.csv names them.")
     days = dict.fromkeys(np.datetime_as_string(values["time_bounds"][0], "D").tolist())
     title = f"{mission_of(pooled.attrs)}: {orbits} orbit{'s' * (orbits > 1)}, {' to '.join(days)}"
-    columns = ["channel", "view", *names, "unit", ""]
+    columns = ["channel", "view", *_with_unit(names, names, "unit"), ""]
     return {"title": printable(title), "columns": columns, "rows": rows, "notes": notes}
 
 
@@ -71,13 +71,24 @@ def _row(values: Values, channel: int, names: list[str]) -> list[str]:
     if names[0] == "nedt_corrected" and cells[0] == "-" and figure("nedt_upper_bound") > 0:
         cells[0] = f"<{_number(figure('nedt_upper_bound'))}"
     name, unit = printable(str(values["channel_name"][channel])), "K" if kelvin else "counts"
-    return [name, ("space", "warm")[view], *cells, unit, ", ".join(_marks(values, channel))]
+    marks = ", ".join(_marks(values, channel))
+    return [name, ("space", "warm")[view], *_with_unit(names, cells, unit), marks]
+
+
+def _with_unit(names: list[str], cells: list[str], unit: str) -> list[str]:
+    """Put the unit after the figures that it holds for, which a radiance is not among."""
+    place = names.index("nedn") if "nedn" in names else len(names)
+    return [*cells[:place], unit, *cells[place:]]
 
 
 def _marks(values: Values, channel: int) -> list[str]:
     """Return what was doubted or screened in either view, since the gain needs both."""
     flags = np.bitwise_or.reduce(values["quality_flag"][channel], None)
     marks = [str(flag.name).lower() for flag in Quality if flags & flag & ~_NO_DOUBT]
+    constant = values["quality_flag"][channel] & Quality.CONSTANT > 0
+    noise = np.fmax(values["allan_deviation"], values["scan_allan_deviation"])[channel]
+    if constant.any() and (noise[constant] > 0).all():
+        marks[marks.index("constant")] = "constant in some blocks"
     screened = values["screened_count"][channel, ..., 0]
     if screened.any():
         lost = screened.sum(-1, float)

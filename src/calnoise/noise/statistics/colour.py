@@ -82,7 +82,7 @@ def _fit(logs: Floats, covariance: Floats) -> tuple[np.ndarray, ...]:
     misfit = np.sqrt(misfit)
 
     colour = np.rint(alpha).clip(-2, 2)
-    unfit = (p_value < _SIGNIFICANT) & (misfit > _TOLERATED_MISFIT)
+    unfit = misfits_power_law(misfit, p_value)
     beyond = np.abs(alpha) - 2 * uncertainty > 2.5
     between = np.abs(alpha - colour) - 2 * uncertainty > _BETWEEN_COLOURS
     kind = np.select(
@@ -97,6 +97,11 @@ def _fit(logs: Floats, covariance: Floats) -> tuple[np.ndarray, ...]:
     )
     inside = np.where(nearest == at, 1, np.nan)
     return alpha * inside, uncertainty * inside, misfit, p_value, kind
+
+
+def misfits_power_law(misfit: Floats, p_value: Floats) -> Bools:
+    """Say whether D(k) follows no power law, in which case the exponent does not describe it."""
+    return (p_value < _SIGNIFICANT) & (misfit > _TOLERATED_MISFIT)
 
 
 def _dips(logs: Floats, residual: Floats, covariance: Floats) -> Bools:
