@@ -7,6 +7,7 @@ from support.made import START, bursts, times
 import calnoise
 from calnoise.noise.prepare.timeline import plan_timelines
 from calnoise.readers.joining import Part, join
+from calnoise.readers.midnight import days_behind
 
 HOUR, DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
 
@@ -74,3 +75,17 @@ def test_wild_dates_side_by_side_cost_only_themselves():
     (found,) = kept(time)
     assert not found & set(wild)
     assert len(found) >= 1840
+
+
+@pytest.mark.parametrize("period", [0.5, 256])
+def test_midnight_is_found_across_a_gap_and_until_the_date_catches_up(period):
+    time = times(np.r_[-30:0, 2:40], period)
+    time[30:50] -= DAY
+    time[5] += 3 * DAY
+    assert np.flatnonzero(days_behind(time, period)).tolist() == list(range(30, 50))
+
+
+def test_one_wild_time_is_no_midnight():
+    time = times(100)
+    time[40] += DAY - np.timedelta64(30, "s")
+    assert not days_behind(time, 0.5).any()

@@ -11,6 +11,7 @@ Times are whole milliseconds since 1970 throughout.
 
 from bisect import bisect
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from calnoise.inputs.source import Source
 from calnoise.instruments.platforms import Life
+from calnoise.readers.midnight import days_behind
 from calnoise.readers.noaa import Times
 
 Integers = NDArray[np.int64]
@@ -83,7 +85,7 @@ def settle(
     file = _File(time, numbers, scan_period, stated, life)
     known = np.flatnonzero(~bad)
     stretches = file.stretches(known)
-    first, *others = sorted(stretches, key=file.rank, reverse=True)
+    first, *others = sorted(stretches, key=file.rank, reverse=True) if stretches[1:] else stretches
     placed = [first]
     for stretch in others:
         at = bisect(placed, stretch.rows[0], key=lambda one: one.rows[0])
@@ -202,13 +204,15 @@ class _File:
     def _alive(self, stretch: _Stretch) -> bool:
         return bool(self.life.holds(self.time[stretch.rows[len(stretch.rows) // 2]]))
 
+    @cached_property
+    def _behind(self) -> NDArray[np.bool_]:
+        known = ~np.isnat(self.time)
+        known[known] = days_behind(self.time[known], self.period / 1000) > 0
+        return known
+
     def rank(self, stretch: _Stretch) -> tuple[int, ...]:
         """Return a key that is greatest for the stretch most to be believed."""
-        row = stretch.rows[0]
-        before, first = self.ms[max(row - 1, 0)], self.ms[row]
-        # The commonest fault of all: the time of day starts again, but the date stays behind.
-        at_midnight = first % _DAY < _MINUTE and before % _DAY > _DAY - _MINUTE
-        missed_midnight = at_midnight and first < before
+        missed_midnight = self._behind[stretch.rows[0]]
         alive, in_span = self._alive(stretch), self._in_span(stretch)
         return alive, self.votes(stretch), in_span, not missed_midnight, len(stretch.rows)
 

@@ -44,20 +44,6 @@ class Stretch(NamedTuple):
     """Whether the times of its orbit contradict each other, or its reader doubted them."""
 
 
-def mend_midnight(ticks: Ints, rows: Ints, period: float) -> None:
-    """Add a day to the times of an orbit's ``rows`` after a midnight at which the date stood still.
-
-    ``ticks`` is changed in place.
-    """
-    own = ticks[rows]
-    jumps = _day_jumps(own, period)
-    at = np.flatnonzero(jumps)
-    if not len(at) or jumps[at[0]] != -1 or own[at[0]] // _DAY != own[at[0] + 1] // _DAY:
-        return
-    late = rows[at[0] + 1 : at[1] + 1 if len(at) > 1 else None]
-    ticks[late] += _DAY
-
-
 def share_out(
     ticks: Ints, orbits: Sequence[Ints], doubted: Bools, period: float, name: str
 ) -> list[Stretch]:

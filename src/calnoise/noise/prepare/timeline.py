@@ -8,7 +8,8 @@ import numpy as np
 from calnoise.bursts import ScanFlag
 from calnoise.errors import InputError
 from calnoise.kernels.types import Bools, Floats, Ints
-from calnoise.noise.prepare.dates import JITTER, LONGEST_GAP, Stretch, mend_midnight, share_out
+from calnoise.noise.prepare.dates import JITTER, LONGEST_GAP, Stretch, share_out
+from calnoise.readers.midnight import days_behind
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,11 @@ def plan_timelines(
             f"none of its {len(time)} scans can be used: {flagged.sum()} are flagged as not to be "
             f"used, and {(~flagged).sum()} have no valid time",
         )
+    behind = np.zeros(len(time), np.int64)
     for rows in orbits:
-        mend_midnight(ticks, rows, period)
-    redated = ticks != time.view(np.int64) // 1000
+        behind[rows] = days_behind(time[rows], period)
+    ticks += behind * 86_400_000_000
+    redated = behind > 0
     kept = share_out(ticks, orbits, redated | (flags & ScanFlag.DOUBTED_TIME > 0), period, name)
     return [
         _divide(stretch, ticks, others, flags, redated, period, block_scans)
