@@ -7,7 +7,7 @@ from pathlib import Path
 import calnoise
 from calnoise.noise.axes import COORDINATES
 from calnoise.noise.catalogue import BLOCK_VARIABLES, FILE_VARIABLES
-from calnoise.product.summary_variables import SUMMARY_VARIABLES
+from calnoise.product.summary_variables import POOLING_VARIABLES, SUMMARY_VARIABLES
 
 project = "calnoise"
 release = calnoise.__version__
@@ -27,6 +27,7 @@ TABLES = {
     "For each block": BLOCK_VARIABLES,
     "For the whole file": FILE_VARIABLES,
     "Only in a summary": SUMMARY_VARIABLES,
+    "In a summary or a pooled product, for pooling again": POOLING_VARIABLES,
     "Coordinates": COORDINATES,
 }
 

@@ -1,11 +1,19 @@
+import csv
+import gzip
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from support.made import bursts, flagged, pooled
+from support.made import bursts, flagged, pooled, times
+from typer.testing import CliRunner
 
 import calnoise
+from calnoise.cli import app
 from calnoise.product import from_dataset, stack_records, to_dataset
+from calnoise.product.older import upgrade
+from calnoise.product.variables import BLOCK_VARIABLES, POOLING_VARIABLES
 from calnoise.simulate import simulate_avhrr
 
 
@@ -142,3 +150,95 @@ def test_the_order_along_an_axis_does_not_matter(product, dim):
 def test_a_selection_that_pooling_cannot_do_without_is_refused(product, choice):
     with pytest.raises(calnoise.SettingsError, match=r"select afterwards|to pool"):
         calnoise.pool(product.isel(choice))
+
+
+def orbit(rng, sizes, level, gain=1.0):
+    """Return a product with a block for each size of noise, at a level that may differ too."""
+    size, level, gain = (
+        np.repeat(np.broadcast_to(x, len(sizes)), 1000) for x in (sizes, level, gain)
+    )
+    counts = np.rint(rng.normal(level[:, None], size[:, None], (len(size), 10)))
+    return calnoise.characterise(bursts(counts, counts, gain=gain[None]))
+
+
+def stacked(products):
+    return to_dataset(stack_records([from_dataset(one) for one in products]))
+
+
+def assert_pooled_alike(found, expected):
+    names = [name for name in BLOCK_VARIABLES if name not in ("level", "knot_spacing")]
+    xr.testing.assert_allclose(found[names], expected[names], rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("orbits", "resolved"),
+    [
+        ([([0.22] * 5, 500.0), ([0.4, 0.4, 0.2, 0.2, 0.2], 500.5)], None),
+        ([([0.3] * 5, 500.0), ([0.4, 0.4, 0.1, 0.1, 0.1], 500.0)], False),
+        ([([0.22] * 5, 500.15), ([0.22] * 5, [500.15, 500.15, 500.5, 500.5, 500.5])], True),
+        ([([0.2, 0.21, 0.19], [500.0, 500.1, 500.3]), ([0.2] * 3, 500.0), ([0.2], 500.5)], None),
+        ([([1, 3, 3], 500.0, [1, np.nan, np.nan]), ([2, 2], 500.0, 2.0)], True),
+    ],
+)
+def test_pooled_orbits_pool_to_what_their_blocks_do(orbits, resolved, tmp_path):
+    rng = np.random.default_rng(0)
+    products = [orbit(rng, *case) for case in orbits]
+    specified = products[0].specified_nedt
+    rows = stacked(map(calnoise.pool, products))
+    calnoise.write_product(rows, tmp_path / "rows.nc")
+    rows = calnoise.open_product(tmp_path / "rows.nc")
+    blocks = stacked(products).assign(specified_nedt=specified)
+    assert_pooled_alike(calnoise.pool(rows), calnoise.pool(blocks))
+    assert_pooled_alike(calnoise.pool(calnoise.pool(rows)), calnoise.pool(blocks))
+    if resolved is not None:
+        assert (calnoise.pool(rows).nedt_corrected.notnull() == resolved).all()
+    shares = np.linspace(1, 0.5, len(products))
+    by_block = shares.repeat([one.sizes["time"] for one in products])
+    assert_pooled_alike(calnoise.pool(rows, shares), calnoise.pool(blocks, by_block))
+
+
+def test_rows_without_sums_pool_with_rows_that_have_them():
+    rng = np.random.default_rng(0)
+    whole = calnoise.pool(orbit(rng, [0.22] * 5, 500.15))
+    partly = calnoise.pool(orbit(rng, [0.22] * 5, [500.15, 500.15, 500.5, 500.5, 500.5]))
+    assert partly.nedt_corrected.isnull().all()
+    bare = whole.drop_vars([*POOLING_VARIABLES, "term"])
+    expected = calnoise.pool(stacked([whole, partly]))
+    assert_pooled_alike(calnoise.pool(stacked([bare, partly])), expected)
+    assert_allclose(expected.resolved_share, 0.7)
+
+
+def test_a_summary_and_its_table_pool_to_what_the_blocks_do(tmp_path):
+    rng = np.random.default_rng(0)
+    for hour, size in enumerate(([0.22] * 5, [0.4, 0.4, 0.2, 0.2, 0.2], [0.2] * 5)):
+        level = np.repeat([500.15, 500.5, 500.5][hour], 5000)[:, None]
+        counts = np.rint(rng.normal(level, np.repeat(size, 1000)[:, None], (5000, 10)))
+        time = times(np.arange(5000) + 7200 * hour)
+        bursts(counts, time=time, gain=np.ones((1, 5000))).to_netcdf(tmp_path / f"{hour}.bursts.nc")
+    out = tmp_path / "out"
+    run = calnoise.process(
+        sorted(tmp_path.glob("*.nc")), out, scheduler="synchronous", report=False
+    )
+    expected = calnoise.pool(calnoise.open_product(out))
+    assert_pooled_alike(calnoise.pool(calnoise.open_product(run.summaries[0])), expected)
+    for every in ("day", "month"):
+        table = CliRunner().invoke(app, ["table", str(out), "--every", every]).stdout
+        (row,) = csv.DictReader(table.splitlines())
+        assert (row["headline_nedt"], row["flags"].split()[0]) == ("", "unresolved")
+        assert_allclose(float(row["nedt_upper_bound"]), expected.nedt_upper_bound[0, 0], 1e-5)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_summary_pools_with_a_new_row(version, tmp_path):
+    def unpacked(name):
+        packed = Path(__file__).parents[1] / "released" / f"v{version}" / f"{name}.gz"
+        (tmp_path / name).write_bytes(gzip.decompress(packed.read_bytes()))
+        return tmp_path / name
+
+    old = calnoise.open_product(unpacked("mission.summary.nc"))
+    given = calnoise.open_bursts(unpacked("orbit.bursts.nc"))
+    new = calnoise.pool(calnoise.characterise(given, {"block_scans": 50}))
+    both = calnoise.pool(to_dataset(stack_records([upgrade(from_dataset(old)), from_dataset(new)])))
+    assert (both.scan_count == old.scan_count.sum("time") + new.scan_count).all()
+    assert_allclose(both.nedt, new.nedt, rtol=1e-6)
+    assert_allclose(both.nedt_corrected[2], new.nedt_corrected[2], rtol=0.01)

@@ -69,12 +69,17 @@ def lag_count(samples: int) -> int:
     return max(samples - 1, 1)
 
 
+def is_long_burst(samples: int) -> bool:
+    """Say whether one burst has enough samples to give a figure by itself."""
+    return samples >= _LONG_BURST
+
+
 def fewest_scans(samples: int) -> int:
     """Return the good scans that a block needs for its figures as measured.
 
     The correction needs `MIN_SCANS` whatever the length of a burst, to tell pattern from noise.
     """
-    return 1 if samples >= _LONG_BURST else MIN_SCANS
+    return 1 if is_long_burst(samples) else MIN_SCANS
 
 
 def knot_count(block_scans: int, knot_scans: int = 100) -> int:

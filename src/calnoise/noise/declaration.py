@@ -11,6 +11,7 @@ Values = dict[str, np.ndarray]
 Rule = Callable[["Pooled", str], np.ndarray]
 """A pooling rule. Given a variable's name, it returns its values with a time axis of length 1."""
 RADIANCE = "mW m-2 sr-1 cm"
+_SERIES = ("channel", "view", "time")
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,10 @@ class Pooled(dict[str, np.ndarray]):
 
     A rule may therefore use other pooled variables. ``weights`` is the share of each step of
     ``blocks`` that counts, and ``attrs`` holds the product's global attributes.
+
+    A step may itself be pooled, as a summary's are. Its values alone do not say how many scans lie
+    behind each, and some are withheld. So rules add up through `scans_for` and `total`, whose
+    ``sums`` go with the result. ``carried`` holds those of the steps, NaN where a step has none.
     """
 
     def __init__(
@@ -93,10 +98,13 @@ class Pooled(dict[str, np.ndarray]):
         blocks: Values,
         weights: np.ndarray,
         attrs: Mapping[str, Any],
+        carried: Values | None = None,
     ) -> None:
         self.variables, self.blocks, self.weights, self.attrs = variables, blocks, weights, attrs
         self.scans = blocks["scan_count"] * weights
         """(channel, view, time): the good scans that count."""
+        self.carried = carried or {}
+        self.sums: Values = {}
 
     def __missing__(self, name: str) -> np.ndarray:
         if (rule := self.variables[name].pool) is None:
@@ -105,9 +113,34 @@ class Pooled(dict[str, np.ndarray]):
             self[name] = rule(self, name)
         return self[name]
 
-    def scans_for(self, name: str) -> np.ndarray:
-        """Return the good scans that count, shaped to go with a variable's block values."""
-        dims = self.variables[name].dims
-        scans = self.scans if "view" in dims else self.scans.max(1)
-        scans = scans if "channel" in dims else scans.max(0)
-        return np.expand_dims(scans, tuple(range(scans.ndim - 1, len(dims) - 1)))
+    def amounts(self, term: str, of_blocks: np.ndarray, power: int = 1) -> np.ndarray:
+        """Return what each step adds to a sum: what it carries, or else ``of_blocks``, NaN as 0.
+
+        A term is on (channel, view, time), unless it is declared among the `POOLING_VARIABLES`.
+        ``of_blocks`` is weighted already, and goes with this ``power`` of the weights.
+        """
+        amounts = np.where(np.isnan(of_blocks), 0.0, of_blocks)
+        if (carried := self.carried.get(term)) is not None:
+            amounts = np.where(np.isnan(carried), amounts, carried * self.weights**power)
+        self.sums[term] = amounts.sum(-1, keepdims=True)
+        return amounts
+
+    def total(self, term: str, of_blocks: np.ndarray, power: int = 1) -> np.ndarray:
+        """Return the sum of the `amounts`, with a time axis of length 1."""
+        self.amounts(term, of_blocks, power)
+        return self.sums[term]
+
+    def scans_for(
+        self, name: str, scans: np.ndarray | None = None, values: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the good scans behind each step's value of a variable, shaped to go with it.
+
+        A rule may count other ``scans``, on (channel, view, time), and have ``values`` of its own.
+        """
+        dims, values = self.variables[name].dims, self.blocks[name] if values is None else values
+        further = tuple(at for at, dim in enumerate(dims) if dim not in _SERIES)
+        lacking = tuple(at for at, dim in enumerate(_SERIES) if dim not in dims)
+        known = np.expand_dims(~np.isnan(values).all(further), lacking)
+        scans = (self.scans if scans is None else scans).max(lacking, keepdims=True)
+        behind = self.amounts(f"{name}_scans", np.broadcast_to(scans * known, self.scans.shape))
+        return np.expand_dims(behind.max(lacking), further)

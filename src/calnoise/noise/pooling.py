@@ -23,6 +23,13 @@ def rms(pooled: Pooled, name: str) -> np.ndarray:
     return root_mean_square(pooled.blocks[name], pooled.scans_for(name))
 
 
+def rms_of_known(pooled: Pooled, name: str, scans: np.ndarray | None = None) -> np.ndarray:
+    """Do what `rms` does, for a rule that may withhold the result: the squares are carried."""
+    scans = pooled.scans_for(name, scans)
+    squares = pooled.total(f"{name}_squares", scans * pooled.blocks[name] ** 2)
+    return np.sqrt(squares / scans.sum(-1, keepdims=True))
+
+
 def largest(pooled: Pooled, name: str) -> np.ndarray:
     """Take the largest value of the time steps that count."""
     return np.fmax.reduce(pooled.blocks[name][..., pooled.weights > 0], -1, keepdims=True)

@@ -14,10 +14,10 @@ from calnoise.product.older import upgrade
 from calnoise.product.pooled import pool_record
 from calnoise.product.record import Record, dims_of, from_dataset, label, stack_records
 from calnoise.product.storage import append, storing
-from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES
+from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES, POOLING_VARIABLES
 
 PART_BYTES = 4 << 20
-"""The size of the variables that are pooled, in one part: some 300 orbits of an AVHRR."""
+"""The size of the variables that are pooled, in one part: some 200 orbits of an AVHRR."""
 NO_STEPS = slice(0, 0)
 
 
@@ -33,7 +33,8 @@ def take_steps(record: Record, steps: slice | np.ndarray) -> Record:
 
 def steps_in_part(record: Record) -> int:
     """Return how many time steps like this record's make a part. It need not have any itself."""
-    blocks = (array for name, array in record.values.items() if name in BLOCK_VARIABLES)
+    pooled = BLOCK_VARIABLES | POOLING_VARIABLES
+    blocks = (array for name, array in record.values.items() if name in pooled)
     size = sum(array.itemsize * prod(array.shape[:-1]) for array in blocks)
     return max(PART_BYTES // max(size, 1), 2)
 
@@ -68,27 +69,21 @@ def write_in_parts(frame: Record, parts: Iterable[Record], path: Path) -> None:
 
 def read_parts(path: Path, *further: str) -> Iterator[Record]:
     """Yield, part by part, the variables of a summary that pooling needs and any further ones."""
-    stored = StoredValues(path, {*COORDINATES, *BLOCK_VARIABLES, "specified_nedt", *further})
+    needed = {*COORDINATES, *BLOCK_VARIABLES, *POOLING_VARIABLES, "specified_nedt"}
+    stored = StoredValues(path, {*needed, *further})
     size = steps_in_part(stored.frame)
     for start in range(0, len(stored["time"]), size):
         yield stored.read(stored.keys(), slice(start, start + size))
 
 
 def pool_parts(parts: Iterable[Record]) -> Record:
-    """Pool each part, and then the results, as a summary's rows are themselves pooled blocks."""
+    """Pool each part, and then the results."""
     pooled: list[Record] = []
     for part in parts:
-        pooled.append(_pooled(part))
+        pooled.append(pool_record(part))
         if len(pooled) > steps_in_part(pooled[0]):
-            pooled = [_pooled(stack_records(pooled))]
-    return pooled[0] if len(pooled) == 1 else _pooled(stack_records(pooled))
-
-
-def _pooled(part: Record) -> Record:
-    """Pool a part, and keep the specification, which is needed to pool the result again."""
-    pooled = pool_record(part)
-    specified = np.fmax.reduce(part.values["specified_nedt"], -1, keepdims=True)
-    return Record(pooled.values | {"specified_nedt": specified}, pooled.attrs)
+            pooled = [pool_record(stack_records(pooled))]
+    return pooled[0] if len(pooled) == 1 else pool_record(stack_records(pooled))
 
 
 class StoredValues(Mapping[str, Any]):

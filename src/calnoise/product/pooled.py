@@ -10,7 +10,12 @@ from calnoise.noise import axes
 from calnoise.noise.declaration import Pooled, Values
 from calnoise.product.older import upgrade
 from calnoise.product.record import Record, as_stored, dims_of, from_dataset, to_dataset
-from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES, FILE_VARIABLES
+from calnoise.product.variables import (
+    BLOCK_VARIABLES,
+    COORDINATES,
+    FILE_VARIABLES,
+    POOLING_VARIABLES,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -39,7 +44,8 @@ def pool(product: "xr.Dataset", weights: ArrayLike | None = None) -> "xr.Dataset
     xarray.Dataset
         The same variables, with a ``time`` of length 1. Those that stand for a whole file are
         carried over unchanged; those of several files cannot be pooled, and are left out. A
-        product of an earlier version gains the later variables, as NaN.
+        product of an earlier version gains the later variables, as NaN. It also carries the sums
+        with which pooling it again gives what pooling all the blocks at once would.
     """
     version = getattr(product, "attrs", {}).get("product_version", 1)
     needed = [name for name, kind in BLOCK_VARIABLES.items() if kind.since <= version]
@@ -63,12 +69,31 @@ def pool_record(record: Record, weights: ArrayLike | None = None) -> Record:
             values[name] = given[name][..., None]
         elif steps == 1:
             values[name] = given[name]
-    pooled = Pooled(BLOCK_VARIABLES, given, shares, record.attrs)
+    specified = given["specified_nedt"].reshape(len(given["channel_name"]), -1)
+    values["specified_nedt"] = np.fmax.reduce(specified, -1, keepdims=True)
+    pooled = Pooled(BLOCK_VARIABLES, given, shares, record.attrs, _carried_sums(given))
     bounds = given["time_bounds"][shares > 0]
     values["time_bounds"] = pooled["time_bounds"] = np.array([[bounds.min(), bounds.max()]])
     values["time"] = axes.middle(values["time_bounds"])
     values |= {name: pooled[name] for name in BLOCK_VARIABLES}
+    values |= _as_variables(pooled.sums)
     return Record(as_stored(values), record.attrs | {"product_kind": "pooled"})
+
+
+def _carried_sums(values: Values) -> Values:
+    """Return the sums that pooled steps carry, by term. Only some of them would be of no use."""
+    if POOLING_VARIABLES.keys() - values.keys():
+        return {}
+    terms, sums = values["term_name"].tolist(), np.moveaxis(values["pooling_sums"], 2, 0)
+    return {name: values[name] for name in POOLING_VARIABLES} | dict(zip(terms, sums, strict=True))
+
+
+def _as_variables(sums: Values) -> Values:
+    terms = sorted(sums.keys() - POOLING_VARIABLES.keys())
+    return {name: sums[name] for name in sums.keys() & POOLING_VARIABLES.keys()} | {
+        "term_name": np.array(terms),
+        "pooling_sums": np.stack([sums[term] for term in terms], 2),
+    }
 
 
 def _in_order(record: Record) -> Values:

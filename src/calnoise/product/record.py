@@ -5,6 +5,7 @@ they are released, and because the way through xarray takes 24 ms an orbit, or 1
 one: 7 ms to make and unpack datasets, and 17 ms to join a summary's rows, against 0.2 ms.
 """
 
+from collections import ChainMap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,13 +13,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from calnoise.errors import SettingsError
+from calnoise.noise import axes
 from calnoise.noise.flags import Quality
-from calnoise.product.variables import COORDINATES, FILE_VARIABLES, VARIABLES, Variable
+from calnoise.product.variables import (
+    COORDINATES,
+    FILE_VARIABLES,
+    POOLING_VARIABLES,
+    VARIABLES,
+    Variable,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
 
-LABELLED = tuple(name.removesuffix("_name") for name in COORDINATES if name.endswith("_name"))
+_LABELS = ChainMap({"term_name": POOLING_VARIABLES["term_name"]}, COORDINATES)
+LABELLED = tuple(name.removesuffix("_name") for name in _LABELS if name.endswith("_name"))
 """Dimensions whose labels are an index in memory, and ``<dimension>_name`` in a file."""
 
 Labelled = dict[str, tuple[tuple[str, ...], Any, dict[str, Any]]]
@@ -82,7 +91,7 @@ def build_dataset(variables: Labelled, attrs: dict[str, Any]) -> "xr.Dataset":
         name: xr.Variable(dims, values, own, fastpath=True)
         for name, (dims, values, own) in variables.items()
     }
-    coords = {name: every.pop(name) for name in COORDINATES if name in every}
+    coords = {name: every.pop(name) for name in _LABELS if name in every}
     for dim in LABELLED:
         if f"{dim}_name" in coords:
             coords[dim] = coords[f"{dim}_name"]
@@ -134,6 +143,7 @@ def stack_records(records: Sequence[Record]) -> Record:
 
     Only variables that have a time axis in all of them are kept.
     """
+    records = _with_the_same_sums(records)
     lists = [record.values["channel_name"].tolist() for record in records]
     channels = list(max(lists, key=len))
     for own in map(list, dict.fromkeys(map(tuple, lists))):
@@ -147,11 +157,34 @@ def stack_records(records: Sequence[Record]) -> Record:
             continue
         if name in ("channel_name", "other_channel_name"):
             values[name] = np.array(channels)
-        elif name in COORDINATES and "time" not in COORDINATES[name].dims:
+        elif name in _LABELS and "time" not in _LABELS[name].dims:
             values[name] = max(arrays, key=np.size)
         elif all("time" in dims_of(name, array) for array in arrays):
             values[name] = _stack(name, arrays, lists, channels)
     return Record(values, dict(records[0].attrs))
+
+
+def _with_the_same_sums(records: Sequence[Record]) -> Sequence[Record]:
+    """Give records that can be pooled all sums that any carries, NaN where they lack them."""
+    lists = [np.asarray(record.values.get("term_name", [])).tolist() for record in records]
+    alike = all(terms == lists[0] for terms in lists)
+    if alike or not all("structure_function" in record.values for record in records):
+        return records
+    terms = sorted(set().union(*lists))
+    result = []
+    for record, known in zip(records, lists, strict=True):
+        given = record.values
+        sizes = {"scene": 0} | axes.sizes(given) | {"term": len(terms)}
+        values = {
+            name: np.full([sizes[dim] for dim in kind.dims], np.nan, kind.dtype)
+            for name, kind in POOLING_VARIABLES.items()
+            if name != "term_name"
+        }
+        if known:
+            values["pooling_sums"][:, :, np.searchsorted(terms, known)] = given["pooling_sums"]
+        aligned = {"term_name": np.array(terms), "pooling_sums": values["pooling_sums"]}
+        result.append(Record(values | given | aligned, record.attrs))
+    return result
 
 
 def _stack(name: str, arrays: list[Any], lists: list[list[str]], channels: list[str]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The variables that only a summary has."""
+"""The variables that only a summary has, or only a pooled product."""
 
 from dataclasses import replace
 
@@ -39,3 +39,26 @@ SUMMARY_VARIABLES: dict[str, Variable] = {
         for own, mission in MISSION_NAMES.items()
     },
 }
+
+
+def _carried(long_name: str, units: str, *dims: str, dtype: str = "f8") -> Variable:
+    attrs = {"coverage_content_type": "auxiliaryInformation"}
+    return Variable(
+        (*dims, "time"), f"for pooling again: {long_name}", units, dtype, attrs, since=3
+    )
+
+
+_BY_LAG = ("channel", "view", "lag")
+POOLING_VARIABLES: dict[str, Variable] = {
+    "term_name": Variable(("term",), "term of the sums for pooling", dtype="str", since=3),
+    "pooling_sums": _carried("sums over blocks, in each term's unit", "1", *_SERIES[:2], "term"),
+    "structure_function_scans": _carried("resolved scans that give D(k)", "1", *_BY_LAG),
+    "structure_function_sum": _carried("sum of their D(k)", "count2", *_BY_LAG),
+    "structure_function_covariance_sum": _carried(
+        "covariance of that sum", "count4", *_BY_LAG, "other_lag", dtype="f4"
+    ),
+    "scene_nedt_squares": _carried(
+        "sum over scans of scene_nedt squared", "K2", "channel", "scene"
+    ),
+}
+"""The sums of `Pooled`. One with further axes is a variable, and the others share the first two."""

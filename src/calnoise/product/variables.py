@@ -5,8 +5,18 @@ from collections import ChainMap
 from calnoise.noise.axes import COORDINATES
 from calnoise.noise.catalogue import BLOCK_VARIABLES, FILE_VARIABLES
 from calnoise.noise.declaration import RADIANCE, Variable
-from calnoise.product.summary_variables import SUMMARY_VARIABLES
+from calnoise.product.summary_variables import POOLING_VARIABLES, SUMMARY_VARIABLES
 
-__all__ = ["BLOCK_VARIABLES", "COORDINATES", "FILE_VARIABLES", "RADIANCE", "VARIABLES", "Variable"]
+__all__ = [
+    "BLOCK_VARIABLES",
+    "COORDINATES",
+    "FILE_VARIABLES",
+    "POOLING_VARIABLES",
+    "RADIANCE",
+    "VARIABLES",
+    "Variable",
+]
 
-VARIABLES = ChainMap(SUMMARY_VARIABLES, FILE_VARIABLES, BLOCK_VARIABLES, COORDINATES)
+VARIABLES = ChainMap(
+    POOLING_VARIABLES, SUMMARY_VARIABLES, FILE_VARIABLES, BLOCK_VARIABLES, COORDINATES
+)

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from calnoise.kernels.types import Bools
-from calnoise.noise.axes import root_mean_square, weighted_mean
+from calnoise.noise.axes import weighted_mean
 from calnoise.noise.declaration import Pooled, Values, Variable, interim, per_block, per_channel
 from calnoise.noise.flags import FileFlag, Quality
-from calnoise.noise.pooling import largest, mean, together
+from calnoise.noise.pooling import largest, mean, rms_of_known, together
 from calnoise.noise.stages import GoodBursts, Orbit, Statistic
 from calnoise.noise.statistics import shared_error, uneven_codes
-from calnoise.noise.statistics.digitisation import ONE_SIDED_95, correct_block, upper_bound
+from calnoise.noise.statistics.digitisation import correct_block, upper_bound
 from calnoise.noise.statistics.nedt import in_kelvin
 from calnoise.noise.statistics.pairs import b1_from_structure
+from calnoise.noise.statistics.unresolved import converter_margin, resolved_stand_for_all
 
 _FROM_CORRECTION = {
     "level": "level",
@@ -22,9 +22,6 @@ _FROM_CORRECTION = {
     "code_width": "code_width",
     "fitted_sigma": "sigma",
 }
-_LEAST_RESOLVED = 0.5  # The share of the scans from which the resolved blocks stand for all.
-_TYPICAL_OF_BOUND = 0.8  # The noise of a block that is too quiet to resolve, over its bound.
-_LARGEST_BIAS = 0.02  # What leaving out the unresolved blocks may do to a pooled deviation.
 
 
 def _measure(bursts: GoodBursts) -> Values:
@@ -78,7 +75,7 @@ def _derive(orbit: Orbit) -> Values:
     deviation = result["allan_deviation_corrected"]
     bound = np.where(
         np.isnan(deviation),
-        values["allan_deviation_upper_bound"] * _converter_margin(by_code),
+        values["allan_deviation_upper_bound"] * converter_margin(by_code),
         upper_bound(deviation, result["u_allan_deviation_corrected"]),
     )
     rounded = (values["code_width"] > 0).any(1)
@@ -88,11 +85,6 @@ def _derive(orbit: Orbit) -> Values:
         "code_unevenness": np.where(rounded, unevenness, np.nan),
         "allan_deviation_upper_bound": bound,
     }
-
-
-def _converter_margin(by_code: np.ndarray) -> np.ndarray:
-    """Return the factor by which uneven codes raise the bound of an unresolved block."""
-    return np.exp(ONE_SIDED_95 * shared_error.size(by_code))
 
 
 def _flag_heavy_tails(sums: Values, _: Pooled) -> Values:
@@ -120,49 +112,36 @@ def _pool(pooled: Pooled) -> Values:
 
     The errors from their scatter are independent. Those from the converter add up code by code.
     """
-    blocks = pooled.blocks
-    resolved = blocks["structure_function"][:, :, 0] > 0
-    usable = np.where(resolved, pooled.scans * blocks["resolved_share"], 0)
-    by_code = shared_error.of_steps(blocks, pooled.attrs)
-    stand_for_all = _resolved_stand_for_all(pooled, usable, by_code)
-    part = np.where(stand_for_all, usable / usable.sum(-1, keepdims=True), np.nan)
+    blocks, by_code = pooled.blocks, shared_error.of_steps(pooled.blocks, pooled.attrs)
+    of_blocks, scans = blocks["structure_function"], _resolved_scans(pooled)[:, :, None]
+    by_lag = pooled.total("structure_function_scans", scans * ~np.isnan(of_blocks))
+    parts = pooled.amounts("structure_function_sum", scans * of_blocks)
+    structure = parts.sum(-1, keepdims=True) / by_lag
+    errors = scans[:, :, None] ** 2 * blocks["structure_function_covariance"]
+    covariance = pooled.total("structure_function_covariance_sum", errors, power=2)
+    covariance = covariance / (by_lag[:, :, None] * by_lag[:, :, :, None])
+
+    stand_for_all = resolved_stand_for_all(pooled, structure[:, :, 0] / 2, by_code)[:, :, None]
     # A block's relative error counts by its part of the pooled variance.
-    of_variance = np.where(
-        stand_for_all, part * blocks["structure_function"][:, :, 0], pooled.scans
-    )
-    squared = part[:, :, None, None] ** 2
-    covariance = weighted_mean(blocks["structure_function_covariance"], squared)
+    every = pooled.scans_for("u_by_code", values=by_code)
+    weights = np.where(by_lag[:, :, :1] > 0, parts[:, :, :1], every)
     values = {
-        "structure_function": weighted_mean(blocks["structure_function"], part[:, :, None]),
-        "structure_function_covariance": covariance * squared.sum(-1, keepdims=True),
-        "u_by_code": weighted_mean(by_code, np.nan_to_num(of_variance)[:, :, None]),
+        "structure_function": np.where(stand_for_all, structure, np.nan),
+        "structure_function_covariance": np.where(stand_for_all[:, :, None], covariance, np.nan),
+        "u_by_code": weighted_mean(by_code, weights),
     }
     values |= _from_structure(values)
     return values | {"b1_corrected": values["b1_corrected"][:, :, blocks["m"] - 2]}
 
 
-def _resolved_stand_for_all(pooled: Pooled, usable: np.ndarray, by_code: np.ndarray) -> Bools:
-    """Say whether the blocks with ``usable`` scans give the noise of the whole time.
-
-    A block can be unresolved by where its level lies, which says nothing of its noise. It can also
-    be unresolved because it is quiet. Its bound is then low, and leaving it out makes a bias.
-    """
-    blocks, total = pooled.blocks, pooled.scans.sum(-1, keepdims=True)
-    deviation = np.sqrt(blocks["structure_function"][:, :, 0] / 2)
-    value = root_mean_square(deviation, usable)
-    bound = blocks["allan_deviation_upper_bound"] / _converter_margin(by_code)
-    left_out = np.where((usable > 0) | np.isnan(bound), 0, pooled.scans) / total
-    # The part of the pooled variance by which each block is likely to fall short of the others.
-    lack = np.nan_to_num(1 - np.minimum(_TYPICAL_OF_BOUND * bound / value, 1) ** 2)
-    bias = 1 - np.sqrt(1 - (left_out * lack).sum(-1, keepdims=True))
-    share = left_out.sum(-1, keepdims=True)
-    enough = (pooled["resolved_share"] >= _LEAST_RESOLVED) & (share <= 1 - _LEAST_RESOLVED)
-    return enough & (bias <= _LARGEST_BIAS)
+def _resolved_scans(pooled: Pooled) -> np.ndarray:
+    resolved = pooled.blocks["allan_deviation_corrected"] > 0
+    return np.where(resolved, pooled.scans * pooled.blocks["resolved_share"], 0.0)
 
 
 def _pool_unevenness(pooled: Pooled, name: str) -> np.ndarray:
-    own = shared_error.unevenness(pooled.blocks, pooled.attrs)
-    return weighted_mean(own, pooled.scans_for(name))
+    unevenness = shared_error.unevenness(pooled.blocks, pooled.attrs)
+    return weighted_mean(unevenness, pooled.scans_for(name, values=unevenness))
 
 
 def _relative_uncertainty(pooled: Pooled) -> np.ndarray:
@@ -172,11 +151,14 @@ def _relative_uncertainty(pooled: Pooled) -> np.ndarray:
 def _pool_bound(pooled: Pooled, name: str) -> np.ndarray:
     """The bound holds for the whole time, so the blocks with no answer enter at their bounds."""
     corrected = name.replace("upper_bound", "corrected")
-    resolved, own = ~np.isnan(pooled["allan_deviation_corrected"]), pooled.blocks[corrected]
-    either = np.where(resolved & ~np.isnan(own), own, pooled.blocks[name])
-    whole = root_mean_square(either, pooled.scans)
-    top = np.maximum(pooled[corrected], whole)
-    return np.where(resolved, upper_bound(top, top * _relative_uncertainty(pooled)), whole)
+    values, bounds = pooled.blocks[corrected], pooled.blocks[name]
+    either = np.where(np.isnan(values), bounds, values)
+    squares = pooled.total(f"{corrected}_or_bound_squares", pooled.scans * either**2)
+    top = np.sqrt(squares / pooled.scans_for(name).sum(-1, keepdims=True))
+    top = np.maximum(pooled[corrected], top)
+    resolved = ~np.isnan(pooled["allan_deviation_corrected"])
+    bound = upper_bound(top, top * _relative_uncertainty(pooled))
+    return np.where(resolved, bound, rms_of_known(pooled, name))
 
 
 @together
@@ -277,8 +259,7 @@ def _in_kelvin(orbit: Orbit) -> Values:
 
 @together
 def _pool_nedt(pooled: Pooled) -> Values:
-    scans = pooled.scans * pooled.blocks["resolved_share"]
-    nedt = root_mean_square(pooled.blocks["nedt_corrected"], scans)
+    nedt = rms_of_known(pooled, "nedt_corrected", _resolved_scans(pooled))
     nedt[np.isnan(pooled["allan_deviation_corrected"])] = np.nan
     return {"nedt_corrected": nedt, "u_nedt_corrected": nedt * _relative_uncertainty(pooled)}
 

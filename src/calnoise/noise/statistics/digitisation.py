@@ -16,7 +16,7 @@ from calnoise.kernels import level_fit, rounding, scatter
 from calnoise.kernels.level_fit import Model
 from calnoise.kernels.sums import code_width
 from calnoise.kernels.types import Floats
-from calnoise.noise.axes import fewest_scans
+from calnoise.noise.axes import is_long_burst
 from calnoise.noise.statistics.block_fit import Block, Fit, Likelihood, fit_block, make_block
 from calnoise.noise.statistics.model_test import contradicts_model
 
@@ -129,7 +129,7 @@ def _estimate(fit: Fit, rounded: bool) -> Correction:
     else:
         through_model = scatter.pattern_shifts(block.counts, block.edges, model) @ found.by_model.T
     covariance = scatter.covariance(lag_sums, through_model, block.edges, found.slope, rounded)
-    if scans < _ENOUGH_TO_SCATTER and fewest_scans(block.counts.shape[1]) == 1:
+    if scans < _ENOUGH_TO_SCATTER and is_long_burst(block.counts.shape[1]):
         # What is lacking is added as an error of scale, which leaves the test of colour alone.
         lacking = _gaussian_variance(structure, scans, rounded) - covariance[0, 0]
         if lacking > 0:

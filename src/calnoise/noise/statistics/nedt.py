@@ -85,7 +85,7 @@ def _block_means(values: Floats, used: Bools, edges: Ints, wild: float) -> Float
 
 
 def _pool_scan_nedt(pooled: Pooled, name: str) -> Floats:
-    return root_mean_square(pooled.blocks[name], adjacent_pairs(pooled))
+    return root_mean_square(pooled.blocks[name], pooled.scans_for(name, adjacent_pairs(pooled)))
 
 
 def _pool_standard_nedt(pooled: Pooled, name: str) -> Floats:

@@ -9,7 +9,6 @@ the view lies within a code, and s² is the value for which the rounded model gi
 import numpy as np
 
 from calnoise.kernels.types import Floats
-from calnoise.noise.axes import root_mean_square
 from calnoise.noise.declaration import (
     RADIANCE,
     Pooled,
@@ -20,6 +19,7 @@ from calnoise.noise.declaration import (
     per_channel,
 )
 from calnoise.noise.flags import Quality
+from calnoise.noise.pooling import rms_of_known
 from calnoise.noise.stages import GoodBursts, Orbit, Statistic
 
 SCENES = np.array([220.0, 250.0, 280.0, 300.0])
@@ -118,11 +118,12 @@ def _pool(pooled: Pooled, name: str) -> Floats:
     They can where that is so for the corrected noise, or where the others are few.
     """
     blocks, scans = pooled.blocks, pooled.scans
-    lacking = np.isnan(blocks["pixel_nedt"])
-    unresolved = (scans * (lacking & (blocks["quality_flag"] & Quality.UNRESOLVED > 0))).sum(-1)
-    few = unresolved <= _FEW * (scans * ~lacking).sum(-1)
-    weights = scans * (few[..., None] | (pooled["allan_deviation_corrected"] > 0))
-    return root_mean_square(blocks[name], weights[:, 1:] if name == "scene_nedt" else weights)
+    lacking = np.isnan(blocks["pixel_nedt"]) & (blocks["quality_flag"] & Quality.UNRESOLVED > 0)
+    known = pooled.scans_for("pixel_nedt").sum(-1, keepdims=True)
+    few = pooled.total("pixel_nedt_unresolved_scans", scans * lacking) <= _FEW * known
+    stand_for_all = few | (pooled["allan_deviation_corrected"] > 0)
+    views = slice(1, None) if name == "scene_nedt" else slice(None)
+    return np.where(stand_for_all[:, views], rms_of_known(pooled, name, scans[:, views]), np.nan)
 
 
 _ON_SCALE = {"units_metadata": "temperature: on_scale", "coverage_content_type": "coordinate"}

@@ -9,7 +9,6 @@ import numpy as np
 
 from calnoise.kernels.sums import moment_sums
 from calnoise.kernels.types import Floats, Ints
-from calnoise.noise.axes import weighted_mean
 from calnoise.noise.declaration import Pooled, Values, per_block
 from calnoise.noise.stages import Orbit, Statistic
 from calnoise.noise.statistics.uncorrected import adjacent_pairs
@@ -53,11 +52,12 @@ def _pool(pooled: Pooled, name: str) -> Floats:
     others.
     """
     of = name.removeprefix("u_")
-    weights = adjacent_pairs(pooled) if of == "scan_nedt" else pooled.scans
-    weights = np.where(np.isnan(pooled.blocks[of]), 0.0, weights)
+    scans = adjacent_pairs(pooled) if of == "scan_nedt" else pooled.scans
+    stated, every = pooled.scans_for(name, scans), pooled.scans_for(of, scans)
     # The error of a variance x² is 2 x u.
-    squares = weighted_mean(weights * (pooled.blocks[of] * pooled.blocks[name]) ** 2, weights)
-    return np.asarray(np.sqrt(squares / weights.sum(-1, keepdims=True)) / pooled[of])
+    errors = (stated * pooled.blocks[of] * pooled.blocks[name]) ** 2
+    squares = pooled.total(f"{name}_squares", errors, power=2) / stated.sum(-1, keepdims=True)
+    return np.asarray(np.sqrt(squares / every.sum(-1, keepdims=True)) / pooled[of])
 
 
 SAMPLING = Statistic(

@@ -49,8 +49,9 @@ def _pool_spread(pooled: Pooled, name: str) -> np.ndarray:
     blocks, samples = pooled.blocks, len(pooled.blocks["sample"])
     within = blocks[name] ** 2 * (1 - 1 / (blocks["scan_count"] * samples))
     squares = within + (blocks["mean_counts"] - pooled["mean_counts"]) ** 2
-    count = np.where(np.isnan(squares), 0, pooled.scans).sum(-1, keepdims=True) * samples
-    return np.sqrt(weighted_mean(squares, pooled.scans) * count / (count - 1))
+    scans = pooled.scans_for(name)
+    count = scans.sum(-1, keepdims=True) * samples
+    return np.sqrt(weighted_mean(squares, scans) * count / (count - 1))
 
 
 SPREAD = Statistic(
@@ -74,9 +75,9 @@ def _within_bursts(bursts: GoodBursts) -> Values:
 
 
 def _pool_b1(pooled: Pooled, name: str) -> np.ndarray:
-    deviation = pooled.blocks["allan_deviation"]
-    variances = pool_b1(pooled.blocks[name], deviation, pooled.scans_for(name))
-    return variances / weighted_mean(deviation**2, pooled.scans)[:, :, None]
+    deviation, scans = pooled.blocks["allan_deviation"], pooled.scans_for("allan_deviation")
+    variances = pool_b1(pooled.blocks[name], deviation, scans[:, :, None])
+    return variances / weighted_mean(deviation**2, scans)[:, :, None]
 
 
 WITHIN_BURSTS = Statistic(
