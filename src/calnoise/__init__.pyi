@@ -3,6 +3,7 @@ from .archive import extract, process, summarise
 from .bursts import make_bursts
 from .config import Config
 from .errors import CalnoiseError, CalnoiseWarning, InputError, OutputError, SettingsError
+from .monitor.alarms import check
 from .montecarlo import draw_noise
 from .product import characterise, open_product, pool, write_product
 from .readers import open_bursts
@@ -17,6 +18,7 @@ __all__ = [
     "SettingsError",
     "__version__",
     "characterise",
+    "check",
     "draw_noise",
     "extract",
     "make_bursts",

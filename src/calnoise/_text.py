@@ -30,7 +30,14 @@ def storable(text: str) -> str:
     return text.encode(errors="replace").decode()
 
 
+def printable(text: str) -> str:
+    """Escape what would break a line of a log, or is not text."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 def spreadsheet_cell(text: str) -> str:
     """Return text on one line, and so that no spreadsheet takes it for a formula."""
-    cell = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    cell = printable(text)
     return "'" * cell.lstrip().startswith(tuple("=+-@")) + cell

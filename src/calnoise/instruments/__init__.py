@@ -1,5 +1,6 @@
 """What is known of each instrument: channels, thermometers, counts to kelvin."""
 
+import difflib
 import json
 from collections.abc import Mapping, Sequence
 from importlib import import_module
@@ -8,8 +9,9 @@ from typing import Any
 from calnoise.config import Calibration
 from calnoise.errors import InputError, SettingsError
 from calnoise.instruments.base import Instrument
-from calnoise.instruments.constants import check_name
+from calnoise.instruments.constants import check_name, check_table, nearest, without_specifications
 from calnoise.instruments.platforms import life_of, platform_name
+from calnoise.instruments.specifications import check_specifications
 
 __all__ = ["Instrument", "find_instrument"]
 
@@ -25,6 +27,7 @@ _KNOWN = {
 _WITHOUT_A_NAME = "AVHRR"
 """The instrument of replacement constants that are keyed by platform alone."""
 _SETTING = "calibration.constants"
+_MISSPELT = 0.75  # The likeness of two names: AMSU and AMSU-A have 0.8, MSU and AMSU-A 0.67.
 
 
 def instrument_class(name: str) -> type[Instrument]:
@@ -71,15 +74,39 @@ def replacements(settings: Calibration) -> dict[str, dict[str, Any]]:
     for key, table in settings.constants.items():
         if _family(key) in _KNOWN:
             name, where, by_platform = _family(key), f"{_SETTING}.{key}", table
+        elif _holds_platforms(table):
+            name, where, by_platform = _family(key), f"{_SETTING}.{key}", table
+            _check_without_a_class(key, table)
         else:
-            if any(life_of(platform_name(inner)) != life_of("") for inner in table):
-                check_name(_SETTING, key, _KNOWN)  # What holds platforms is meant as an instrument.
             name, where, by_platform = _WITHOUT_A_NAME, _SETTING, {key: table}
-        instrument_class(name).check_constants(where, by_platform)
+        instrument_class(name).check_constants(where, without_specifications(by_platform))
+        check_specifications(instrument_class(name), where, by_platform)
         if twice := found.setdefault(name, {}).keys() & by_platform.keys():
             raise SettingsError(f"{_SETTING} has two tables for the {name} of {min(twice)}")
         found[name] |= by_platform
     return found
+
+
+def _holds_platforms(table: Mapping[str, Any]) -> bool:
+    """Say whether a table is an instrument's. The other kind holds an AVHRR's channels."""
+    return any(
+        life_of(platform_name(key)) != life_of("")
+        or (isinstance(own, Mapping) and any(isinstance(one, Mapping) for one in own.values()))
+        for key, own in table.items()
+    )
+
+
+def _check_without_a_class(name: str, by_platform: Mapping[str, Any]) -> None:
+    """An unknown instrument has only specifications. A known one's misspelt name is refused."""
+    like = nearest(name, _KNOWN)
+    alike = difflib.SequenceMatcher(None, _family(name), like).ratio() >= _MISSPELT
+    carriers = instrument_class(like).platforms
+    if alike and any(not carriers or platform_name(one) in carriers for one in by_platform):
+        check_name(_SETTING, name, _KNOWN)
+    for platform, table in by_platform.items():
+        keys = table if isinstance(table, Mapping) else ()
+        channels = [str(key).removeprefix("channel_") for key in keys]
+        check_table(f"{_SETTING}.{name}.{platform}", table, channels, {})
 
 
 def _family(name: str) -> str:

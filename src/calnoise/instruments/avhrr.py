@@ -55,7 +55,7 @@ class Avhrr(Instrument):
         super().__init__(platform_name(platform), channels, scan_period, settings)
         constants, replaced = constants_for(self.platform, settings.constants)
         self.thermometers = constants.get("thermometers", [])
-        self._names = [{"3": "3b"}.get(name, name.lower()) for name in self.channels]
+        self._names = [self.usual_name(name) for name in self.channels]
         tables = [constants.get(f"channel_{name}", {}) for name in self._names]
 
         def column(key: str) -> Floats:
@@ -68,6 +68,14 @@ class Avhrr(Instrument):
         terms = [table.get("nonlinearity", [np.nan] * 3) for table in tables]
         self.nonlinearity = np.array(terms, np.float64).T[:, :, None]
         self.constants_source = _source(self.platform, replaced)
+
+    @classmethod
+    def channels_on(cls, platform: str) -> tuple[str, ...]:
+        return channel_names(platform)
+
+    @classmethod
+    def usual_name(cls, channel: str) -> str:
+        return {"3": "3b"}.get(channel, channel.lower())
 
     @classmethod
     def check_constants(cls, where: str, by_platform: Mapping[str, Any]) -> None:

@@ -22,7 +22,7 @@ def constants_for(
     platform: str, replacements: Mapping[str, Mapping[str, Any]]
 ) -> tuple[dict[str, Any], list[str]]:
     """Return a platform's constants, and the names of those that the settings replaced."""
-    check_replacements(replacements)
+    check_replacements(constants.without_specifications(replacements))
     replaced = constants.replacements_of(platform, replacements)
     return constants.overlay(built_in().get(platform, {}), replaced), constants.names_in(replaced)
 
@@ -51,7 +51,7 @@ def _check_channel(where: str, table: Any, complete: bool) -> None:
     if not isinstance(table, Mapping):
         raise SettingsError(f"{where} must be a table with some of {', '.join(CHANNEL_KEYS)}")
     for key, value in table.items():
-        check_name(where, key, CHANNEL_KEYS)
+        check_name(where, key, (*CHANNEL_KEYS, *constants.SPECIFICATIONS))
         if key == "nonlinearity":
             if not are_numbers(value, 3, 3):
                 raise SettingsError(f"{where}.{key} must be three numbers: b0, b1, b2")

@@ -62,6 +62,16 @@ class Instrument:
         self.settings = settings
 
     @classmethod
+    def channels_on(cls, platform: str) -> tuple[str, ...]:
+        """Return the names of its channels on a platform; none where any name may occur."""
+        return ()
+
+    @classmethod
+    def usual_name(cls, channel: str) -> str:
+        """Return the name under which the settings know a channel of an input."""
+        return channel
+
+    @classmethod
     def check_constants(cls, where: str, by_platform: Mapping[str, Any]) -> None:
         """Raise `SettingsError` unless the replacements of the table ``where`` can be used."""
 

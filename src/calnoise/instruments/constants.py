@@ -19,6 +19,14 @@ Table = Mapping[str, Any]
 Ranges = Mapping[str, tuple[float, float]]
 """The lowest and the highest value that each constant of a channel can have."""
 
+SPECIFICATIONS: Ranges = {
+    "specified_nedt": (0.001, 100.0),
+    "specified_nedn": (1e-6, 100.0),
+    "specified_snr": (0.1, 1e4),
+    "specified_counts": (0.001, 1e6),
+}
+"""The keys that any channel can have, which are also the names of variables of a product."""
+
 
 @cache
 def packaged(name: str) -> dict[str, Any]:
@@ -50,6 +58,20 @@ def names_in(table: Table) -> list[str]:
     ]
 
 
+def without_specifications(by_platform: Table) -> dict[str, Any]:
+    """Return the tables of some platforms without the channels that have only a specification."""
+
+    def specification(own: Any) -> bool:
+        return isinstance(own, Mapping) and bool(own) and own.keys() <= SPECIFICATIONS.keys()
+
+    return {
+        name: {key: own for key, own in table.items() if not specification(own)}
+        if isinstance(table, Mapping)
+        else table
+        for name, table in by_platform.items()
+    }
+
+
 def platform_tables(
     where: str, by_platform: Table, platforms: Collection[str]
 ) -> Iterator[tuple[str, Any]]:
@@ -77,13 +99,16 @@ def check_table(
             if not all(are_numbers(row, 2, 6) for row in rows):
                 raise SettingsError(f"{where}.{key} must be {thermometers} lists of 2 to 6 numbers")
             continue
-        for term, number in checked_items(f"{where}.{key}", value, ranges):
-            low, high = ranges[term]
-            if not (are_numbers([number], 1, 1) and low <= number <= high):
-                raise SettingsError(
-                    f"{where}.{key}.{term} must be a number from {low:g} to {high:g}, "
-                    f"not {number!r}"
-                )
+        every = {**SPECIFICATIONS, **ranges}
+        for term, number in checked_items(f"{where}.{key}", value, every):
+            check_number(f"{where}.{key}.{term}", number, every[term])
+
+
+def check_number(where: str, number: Any, limits: tuple[float, float]) -> None:
+    """Raise `SettingsError` unless a setting is a number within the limits."""
+    low, high = limits
+    if not (are_numbers([number], 1, 1) and low <= number <= high):
+        raise SettingsError(f"{where} must be a number from {low:g} to {high:g}, not {number!r}")
 
 
 def checked_items(where: str, table: Any, valid: Collection[str]) -> Iterable[tuple[str, Any]]:

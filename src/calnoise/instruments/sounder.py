@@ -24,7 +24,7 @@ LOAD_LIMITS = (230.0, 350.0)
 """A thermometer that reads outside these temperatures, in K, is broken."""
 
 _GHZ_PER_WAVENUMBER = 29.9792458
-_RANGES = {"frequency": (1.0, 1000.0), "specified_nedt": (0.001, 100.0)}  # GHz; K.
+_RANGES = {"frequency": (1.0, 1000.0)}  # GHz.
 _MOVED = 0.1  # K: a working thermometer resolves a tenth of this or less.
 
 
@@ -48,6 +48,10 @@ class Sounder(Instrument):
         ]
         if names := constants.names_in(replaced):
             self.constants_source += f"; from the settings: {', '.join(names)}"
+
+    @classmethod
+    def channels_on(cls, platform: str) -> tuple[str, ...]:
+        return tuple(constants.packaged(cls.constants_file)["channels"])
 
     @classmethod
     def check_constants(cls, where: str, by_platform: Mapping[str, Any]) -> None:

@@ -12,6 +12,13 @@ from calnoise.noise.axes import Values
 from calnoise.noise.flags import Quality
 from calnoise.noise.orbit.correlation import FEWEST_BLOCKS, SIGNIFICANT
 
+FOR_RANGES = (
+    *("gain", "code_width", "scan_run_count", "allan_deviation", "scan_allan_deviation"),
+    *("nedt", "scan_nedt", "pixel_nedt", "u_nedt", "u_scan_nedt", "u_pixel_nedt"),
+    *("allan_deviation_corrected", "u_allan_deviation_corrected", "u_allan_deviation_converter"),
+    *("u_nedt_corrected", "nedt_upper_bound", "allan_deviation_upper_bound"),
+)
+
 _DITHERED = 0.5  # Counts of noise, from which rounding adds the same at any level.
 _MOSTLY = 2.0  # Correction must cut the spread between blocks by this factor.
 _WEAK = 0.1  # A mission has so many blocks that even a trace of the method's error is significant.
@@ -48,21 +55,17 @@ def rounding_cycle(blocks: Values) -> tuple[Bools, Floats, Floats]:
 
 
 def likely_range(pooled: Values, name: str) -> tuple[Floats, Floats]:
-    """Return, by channel and view, an NEDT less and plus two standard uncertainties.
+    """Return, by channel and view, a figure of noise less and plus two standard uncertainties.
 
-    Where rounding hides the noise, the range is from 0 to an upper bound.
+    Where rounding hides the noise, the range is from 0 to an upper bound. It needs the variables
+    `FOR_RANGES`, with or without a time axis.
     """
     value = pooled[name]
-    if name == "nedt_corrected":
-        bound = np.where(pooled["allan_deviation"] > 0, pooled["nedt_upper_bound"], np.nan)
-        return np.nan_to_num(value - 2 * pooled["u_nedt_corrected"]), bound
-    # Version 1 has no u_scan_nedt. An Allan deviation of white noise is good to 0.87 over the root
-    # of its terms, and the samples of a burst may share all their noise.
-    relative = 0.87 / np.sqrt(np.maximum(pooled["scan_run_count"][:, :, 0], 1))
-    stated = pooled["u_scan_nedt"] / pooled["scan_nedt"]
-    relative = np.where(np.isnan(stated), relative, stated)
-    converter = pooled["u_allan_deviation_converter"] / pooled["allan_deviation_corrected"]
-    relative = np.hypot(relative, np.nan_to_num(converter))
+    if name.endswith("_corrected"):
+        bound = pooled[name.replace("corrected", "upper_bound")]
+        bound = np.where(pooled["allan_deviation"] > 0, bound, np.nan)
+        return np.nan_to_num(value - 2 * pooled[f"u_{name}"]), bound
+    relative = _relative_uncertainty(pooled, name)
     if name == "pixel_nedt":
         # Rounding hides under 1/12 of a squared code of the noise, and adds 1/12 to a pixel.
         code = pooled["code_width"] / pooled["gain"][:, None]
@@ -71,3 +74,25 @@ def likely_range(pooled: Values, name: str) -> tuple[Floats, Floats]:
             np.where(np.isnan(value), bound, value) * (1 + 2 * relative)
         )
     return value * (1 - 2 * relative), value * (1 + 2 * relative)
+
+
+def _relative_uncertainty(pooled: Values, name: str) -> Floats:
+    """Return that of a figure from scan to scan, or within bursts where scans are far apart."""
+    within = np.isnan(pooled["scan_allan_deviation"]) | (name in ("nedt", "allan_deviation"))
+    stated = np.where(
+        within, pooled["u_nedt"] / pooled["nedt"], pooled["u_scan_nedt"] / pooled["scan_nedt"]
+    )
+    # Version 1 states none, and nor does a channel without a gain. An Allan deviation of white
+    # noise is good to 0.87 over the root of its terms, and a burst's samples may share all noise.
+    terms = pooled["scan_run_count"][:, :, 0]
+    guessed = 0.87 / np.sqrt(np.maximum(terms, 1))
+    corrected = pooled["allan_deviation_corrected"]
+    whole, converter = (
+        pooled[f"u_allan_deviation_{part}"] / corrected for part in ("corrected", "converter")
+    )
+    relative = np.hypot(np.where(np.isnan(stated), guessed, stated), np.nan_to_num(converter))
+    relative = np.where(within & np.isnan(stated) & (whole > 0), whole, relative)
+    if name in ("pixel_nedt", "nedn") and "u_pixel_nedt" in pooled:
+        own = pooled["u_pixel_nedt"] / pooled["pixel_nedt"]
+        relative = np.where(np.isnan(own), relative, own)
+    return relative

@@ -22,7 +22,13 @@ _MEDIAN_ERROR = 1.2533  # The standard error of a median over that of a mean.
 _SHARPER = 0.75
 
 
-def find_steps(noise: Floats, shared: Callable[[Floats], float] | None = None) -> Floats:
+def find_steps(
+    noise: Floats,
+    shared: Callable[[Floats], float] | None = None,
+    smallest: float = SMALLEST,
+    threshold: float = THRESHOLD,
+    converter_threshold: float = CONVERTER_THRESHOLD,
+) -> Floats:
     """Return the new level over the old at the first orbit after each step, and NaN elsewhere.
 
     The medians of the logarithm before and after each orbit are compared, so single wild orbits do
@@ -39,10 +45,10 @@ def find_steps(noise: Floats, shared: Callable[[Floats], float] | None = None) -
     before = np.minimum(np.arange(1, len(level)), WINDOW)
     spread = np.sqrt(1 / before + 1 / before[::-1])
     score = np.abs(jump) / spread / _scale(level, jump / spread)
-    score[(np.minimum(before, before[::-1]) < FEWEST) | (np.abs(jump) < SMALLEST)] = 0
+    score[(np.minimum(before, before[::-1]) < FEWEST) | (np.abs(jump) < smallest)] = 0
 
     found: list[int] = []
-    while score.max() > THRESHOLD:
+    while score.max() > threshold:
         peak = int(score.argmax()) + 1
         low = max([peak - WINDOW, 0, *(at for at in found if at <= peak)])
         high = min([peak + WINDOW, len(level), *(at for at in found if at > peak)])
@@ -59,7 +65,7 @@ def find_steps(noise: Floats, shared: Callable[[Floats], float] | None = None) -
             weights = np.zeros(len(noise))
             weights[known[old]], weights[known[new]] = -1 / (at - old.start), 1 / (new.stop - at)
             converter = shared(weights)
-        if abs(change) >= max(SMALLEST, CONVERTER_THRESHOLD * converter):
+        if abs(change) >= max(smallest, converter_threshold * converter):
             ratios[known[at]] = np.exp(change)
     return ratios
 
@@ -76,14 +82,18 @@ def _scale(level: Floats, jumps: Floats) -> float:
 
 
 def _fit(level: Floats, near: int, size: float) -> int:
-    """Return where a step fits best, or 0 if a straight line does about as well."""
-    places = range(
-        max(FEWEST, near - WINDOW // 2), min(len(level) - FEWEST, near + WINDOW // 2) + 1
-    )
-    if not places:
+    """Return where a step fits best, or 0 if a straight line does about as well.
+
+    Places near the ends are tried too. A step that fits best there is too young to be marked, and
+    the nearest place that is old enough would give it the date of another orbit.
+    """
+    places = range(max(1, near - WINDOW // 2), min(len(level) - 1, near + WINDOW // 2) + 1)
+    if len(level) < 2 * FEWEST:
         return 0
     misfits = [_misfit(level[:at], size) + _misfit(level[at:], size) for at in places]
     best = int(np.argmin(misfits))
+    if not FEWEST <= places[best] <= len(level) - FEWEST:
+        return 0
     half = len(level) // 2
     slope = np.median(level[-half:] - level[:half]) / (len(level) - half)
     line = _misfit(level - slope * np.arange(len(level)), size)

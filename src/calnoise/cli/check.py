@@ -1,0 +1,74 @@
+"""``calnoise check``: has anything gone wrong in the newest orbits?"""
+
+import json
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from calnoise._text import printable
+from calnoise.errors import InputError
+
+if TYPE_CHECKING:
+    from calnoise.monitor.alarms import Row
+
+ALARM_STATUS = 3
+
+
+def check(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The output folder of 'process'.")],
+    last: Annotated[
+        str, typer.Option(metavar="TIME", help="The period to judge, back from the newest orbit.")
+    ] = "1d",
+    baseline: Annotated[
+        str, typer.Option(metavar="TIME", help="The time before it, to compare with.")
+    ] = "30d",
+    max_age: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Raise an alarm if the newest orbit is older than this."),
+    ] = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Settings, whose specifications win over the products'."),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the rows as JSON.")] = False,
+) -> None:
+    """Hold the newest orbits against the time before them and the specification.
+
+    A TIME is written like 90min, 12h, 1d or 4w. The exit status is 3 if there is an alarm.
+    """
+    from calnoise.monitor.alarms import check_each
+
+    rows: list[Row] = []
+    failed = False
+    for mission in check_each(folder, last, baseline, max_age, config):
+        if isinstance(mission, InputError):
+            print(f"error: not checked: {mission}", file=sys.stderr)
+            failed = True
+            continue
+        rows += mission
+        if not as_json:
+            print(*map(printable, _lines(mission)), "", sep="\n")
+    counts = Counter(row["status"] for row in rows)
+    if as_json:
+        print(json.dumps(rows, indent=2))
+    else:
+        alarms = f"{counts['alarm']} alarm{'s' * (counts['alarm'] != 1)}"
+        print(f"{alarms}, {counts['undecided']} undecided, {counts['ok']} ok")
+    if counts["alarm"] or failed:
+        raise typer.Exit(ALARM_STATUS if counts["alarm"] else 1)
+
+
+def _lines(rows: "list[Row]") -> list[str]:
+    first = rows[0]
+    name = f"{'simulated ' * first['simulated']}{first['platform']} {first['instrument']}"
+    start, end = (time[:16].replace("T", " ") for time in (first["start"], first["end"]))
+    orbits = f"{first['orbits']} orbit{'s' * (first['orbits'] > 1)}"
+    width = max(len("channel"), *(len(row["channel"]) for row in rows))
+    return [
+        f"{name}: {orbits} from {start} to {end} UTC, against {first['baseline_orbits']} before",
+        f"{'channel':>{width}}  status     reason",
+        *(f"{row['channel']:>{width}}  {row['status']:9}  {row['reason']}" for row in rows),
+    ]

@@ -1,0 +1,1 @@
+"""What the summaries say of each mission: its tables, its verdicts and its alarms."""

@@ -1,0 +1,229 @@
+"""Whether the newest orbits of a series differ from the earlier ones, and since when.
+
+Times are in days. A series is a logarithm, so a difference in it is a relative change.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import bdtrc, stdtrit
+
+from calnoise._medians import MAD_TO_SIGMA
+from calnoise.kernels.types import Bools, Floats, Ints
+from calnoise.noise.mission.steps import FEWEST, find_steps
+
+FEWEST_EARLIER = 5
+"""Orbits, below which their scatter is not known."""
+
+_FEWEST_GROUPS = 5  # For a slope.
+_MOST_GROUPS = 60
+_FEWEST_TO_CLIP = 12  # Values, below which a wild one cannot be told.
+_FEWEST_TO_OUTVOTE = 3  # Orbits, among which a wild one does not set the level.
+_WILD = 4.0  # Standard deviations.
+_FAR = 6.0  # The same, for the orbits at the very end.
+_STEP_THRESHOLD = 7.0  # Standard errors. Each night every orbit of the baseline is tried.
+_CONVERTER = 4.0  # Standard deviations of what a move to other codes can do.
+_MOST_WANDER = 4.0
+_LEAST_DEGREES = 12
+
+Shared = Callable[[Floats], float]
+
+
+class Change(NamedTuple):
+    """What a series has done.
+
+    Attributes
+    ----------
+    size
+        The newest level less the earlier one; 0 if they are the same.
+    since
+        The first orbit that shows it.
+    limit
+        The least change of the newest orbits that would count.
+    """
+
+    size: float
+    since: int
+    limit: float
+
+
+class _Trend(NamedTuple):
+    """The line through the earlier orbits, and what it expects of the newest."""
+
+    residuals: Floats
+    scatter: float
+    """Of one orbit about the line."""
+    change: float
+    limit: float
+
+
+def find_change(
+    days: Floats,
+    series: Floats,
+    newest: Bools,
+    *,
+    period: float,
+    smallest: float,
+    chance: float,
+    shared: Shared = lambda _: 0.0,
+) -> Change | None:
+    """Hold the ``newest`` orbits against those before. Return None if either are too few.
+
+    Steps are found first and taken out, so that they neither tilt the trend nor hide a later
+    change. What is left of the newest orbits is held against the trend of the earlier ones.
+
+    Parameters
+    ----------
+    days, series, newest : (orbit,)
+        In order of time. An orbit whose value is NaN does not count.
+    period
+        The length of the newest period.
+    smallest
+        The least change that matters.
+    chance
+        How often scatter alone may pass for a change.
+    shared
+        As for `find_steps`.
+    """
+    known = np.flatnonzero(np.isfinite(series))
+    if not newest[known].any() or (~newest[known]).sum() < FEWEST_EARLIER:
+        return None
+
+    def converter(weights: Floats) -> float:
+        every = np.zeros(len(series))
+        every[known] = weights
+        return _CONVERTER * shared(every)
+
+    time, level, new = days[known], series[known], newest[known]
+    width = max(min(period, 1.0), (time[-1] - time[0]) / _MOST_GROUPS)
+    groups = np.where(new, -1, (time[~new][-1] - time) // width).astype(np.int64)
+    steps = _steps(time, level, groups, smallest, converter)
+    trend = _trend(time, level - steps.cumsum(), groups, chance, converter)
+    # A fragment of a day need not stand for the day, however steady whole days are.
+    limit = max(trend.limit, smallest * (1 if new.sum() >= _FEWEST_TO_OUTVOTE else 2))
+
+    parts = steps.copy()
+    if abs(trend.change) > limit:
+        parts[onset(trend.residuals / trend.change - 0.5)] += trend.change
+    elif last := _far_at_the_end(trend, smallest, chance, converter):
+        parts[-last] += np.median(trend.residuals[-last:])
+    size = parts.sum()
+    # Parts that nearly cancel are an excursion that has ended.
+    if abs(size) < max(smallest, np.abs(parts).max() / 4) or (
+        abs(size) < limit and (parts * size < 0).any()
+    ):
+        return Change(0.0, 0, limit)
+    return Change(float(size), int(known[np.argmax(parts * size)]), limit)
+
+
+def onset(evidence: Floats) -> int:
+    """Return the place from which ``evidence`` adds up to most: where a lasting state began."""
+    return int(evidence[::-1].cumsum()[::-1].argmax())
+
+
+def run_at_the_end(marks: Bools) -> int:
+    """Return how many of the last values in a row are marked."""
+    return int(np.logical_and.accumulate(marks[::-1]).sum())
+
+
+def beyond_chance(count: int, trials: int, usual: float, chance: float) -> bool:
+    """Say whether ``count`` of so many ``trials`` are too many, if the ``usual`` share fail."""
+    return count > 0 and bool(bdtrc(count - 1, trials, usual) < chance)
+
+
+def _steps(time: Floats, level: Floats, groups: Ints, smallest: float, converter: Shared) -> Floats:
+    """Return the size of each step at its first orbit, and 0 elsewhere."""
+    ratios = find_steps(np.exp(level), converter, smallest, _STEP_THRESHOLD, converter_threshold=1)
+    steps = np.nan_to_num(np.log(ratios))
+    if steps.any():
+        # Across a gap, drift looks like a step.
+        names = np.unique(groups)
+        when, where = (np.array([np.median(x[groups == g]) for g in names]) for x in (time, level))
+        lag = max(min(FEWEST, len(names) // 3), 1)
+        rate = np.median(np.abs((where[lag:] - where[:-lag]) / (when[lag:] - when[:-lag])))
+        usual = (2 * FEWEST - 1) * np.median(np.diff(time))
+        for at in np.flatnonzero(steps):
+            gap = time[at + FEWEST - 1] - time[at - FEWEST] - usual
+            steps[at] *= abs(steps[at]) > 3 * rate * gap
+    return steps
+
+
+def _trend(time: Floats, level: Floats, groups: Ints, chance: float, converter: Shared) -> _Trend:
+    """Fit a line to the earlier groups of orbits. The newest orbits are the group -1."""
+    earlier = groups >= 0
+    members = [np.flatnonzero(groups == name) for name in np.unique(groups)]
+    within = np.concatenate([level[own] - np.median(level[own]) for own in members[1:]])
+    neighbours = np.diff(level[earlier]) / np.sqrt(2)
+    scatter = max(*(np.sqrt(np.mean(x[_tame(x)] ** 2)) for x in (within, neighbours)), 1e-9)
+    members = [_typical(own, level[own], scatter) for own in members]
+    count = np.array([len(own) for own in members], float)
+    when, where = (np.array([x[own].mean() for own in members]) for x in (time - time[-1], level))
+
+    sloping = len(members) > _FEWEST_GROUPS
+    used = 1 + np.flatnonzero(_tame(_off_a_robust_line(when[1:], where[1:]) * np.sqrt(count[1:])))
+    design = np.vander(when, 1 + sloping)
+    root = np.sqrt(count[used])
+    fit = np.linalg.pinv(design[used] * root[:, None]) * root
+    terms, weights = fit @ where[used], design[0] @ fit
+    off = where[used] - design[used] @ terms
+
+    # Days differ by more than the scatter of their orbits explains. If they do so smoothly, the
+    # line misses the next day by more than it misses those that it was fitted to.
+    degrees, between, wander = len(used) - len(terms), 0.0, 1.0
+    if degrees > 0:
+        between = max(count[used] @ off**2 / degrees - scatter**2, 0) / count[used].mean()
+        smoothness = 2 * np.mean(off**2) / max(np.mean(np.diff(off) ** 2), 1e-18)
+        spacing = np.median(np.abs(np.diff(when[used])))
+        wander = np.clip(smoothness, 1, _MOST_WANDER) * max((when[0] - when[used[0]]) / spacing, 1)
+    by_orbit = np.zeros(len(time))
+    for group, weight in zip([0, *used], [1, *-weights], strict=True):
+        by_orbit[members[group]] = weight / count[group]
+    limit = np.linalg.norm(
+        [
+            stdtrit(2 * len(neighbours) / 3, chance / 2) * scatter * np.linalg.norm(by_orbit),
+            stdtrit(max(degrees, _LEAST_DEGREES), chance / 2)
+            * np.sqrt(between * wander * (1 + weights @ weights)),
+            converter(by_orbit),
+        ]
+    )
+    residuals = level - np.vander(time - time[-1], 1 + sloping) @ terms
+    if (~earlier).sum() < _FEWEST_TO_OUTVOTE:
+        limit = max(limit, np.abs(residuals[earlier]).max())
+    spread = np.sqrt(scatter**2 + between * wander)
+    return _Trend(residuals, spread, float(by_orbit @ level), float(limit))
+
+
+def _far_at_the_end(trend: _Trend, smallest: float, chance: float, converter: Shared) -> int:
+    """Return the number of last orbits that are far off, if they are too many to be wild ones."""
+    residuals, least = trend.residuals, max(_FAR * trend.scatter, 2 * smallest)
+    if not (last := run_at_the_end(residuals * np.sign(residuals[-1]) > least)):
+        return 0
+    before = residuals[:-last]
+    usual = ((np.abs(before) > least).sum() + 0.5) / (len(before) + 1)
+    weights = np.concatenate([np.full(len(before), -1 / max(len(before), 1)), [1 / last] * last])
+    explained = abs(np.median(residuals[-last:])) < converter(weights)
+    return last * (beyond_chance(last, last, usual, chance) and not explained)
+
+
+def _typical(places: Ints, values: Floats, scatter: float) -> Ints:
+    """Return the places of a group without its wild orbits."""
+    if len(values) < _FEWEST_TO_OUTVOTE:
+        return places
+    middle = np.sort(values)[len(values) // 2]
+    return places[np.abs(values - middle) <= _WILD * scatter]
+
+
+def _tame(deviations: Floats) -> Bools:
+    """Say which of some deviations from 0 are not wild."""
+    sizes = np.abs(deviations)
+    if len(sizes) < _FEWEST_TO_CLIP:
+        return np.ones(len(sizes), bool)
+    return np.asarray(sizes <= _WILD * MAD_TO_SIGMA * np.median(sizes))
+
+
+def _off_a_robust_line(x: Floats, y: Floats) -> Floats:
+    """Return the residuals from the line whose slope is the median of those of all pairs."""
+    first, second = np.triu_indices(len(x), 1)
+    slope = np.median((y[second] - y[first]) / (x[second] - x[first])) if len(first) else 0.0
+    return np.asarray(y - slope * x - np.median(y - slope * x))
