@@ -3,7 +3,10 @@
 import os
 import re
 import secrets
+import shutil
 import socket
+import stat
+import tempfile
 import time
 import zlib
 from collections.abc import Iterator
@@ -14,6 +17,7 @@ from pathlib import Path
 from calnoise.errors import OutputError
 
 _TEMPORARY = re.compile(r"\.calnoise-([0-9a-f]{8})-(\d{1,9})-[0-9a-f]{8}\.tmp")
+_DESCRIPTORS = re.compile(r"/proc/\d+(/task/\d+)?/fd")
 _ABANDONED_AFTER = 3600  # seconds; a write takes a few at most
 
 
@@ -38,10 +42,37 @@ def temporary_beside(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a temporary name beside ``path``, and rename it to ``path`` on success."""
-    with temporary_beside(path) as temporary:
-        yield temporary
-        temporary.replace(path)
+    """Yield a temporary name, and on success give ``path`` what was written under it.
+
+    A file is replaced, and a link keeps leading to it. A pipe or a device is written through.
+    """
+    try:
+        target = _replaceable(path)
+        if target:
+            with temporary_beside(target) as temporary:
+                yield temporary
+                temporary.replace(target)
+        else:
+            with tempfile.TemporaryDirectory() as folder:
+                yield (temporary := Path(folder, temporary_name()))
+                # To append spares what `>>` has kept in a file behind /dev/stdout.
+                with temporary.open("rb") as content, path.open("ab") as stream:
+                    shutil.copyfileobj(content, stream)
+    except OSError as error:
+        raise OutputError(path, f"cannot be written: {error.strerror or error}") from error
+
+
+def _replaceable(path: Path) -> Path | None:
+    """Return the name of the file that a path leads to; None for a stream or an open descriptor."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        mode = path.stat().st_mode  # This raises if links lead in a circle.
+        if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
+            return None
+    while path.is_symlink():
+        if _DESCRIPTORS.fullmatch(os.path.realpath(path.parent)):
+            return None
+        path = path.parent / path.readlink()
+    return None if path.parent == Path("/dev/fd") else path
 
 
 def is_temporary(name: str) -> bool:

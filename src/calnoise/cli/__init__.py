@@ -10,6 +10,7 @@ import typer
 
 from calnoise._version import __version__
 from calnoise.cli import simulate
+from calnoise.cli._stdout import checked_stdout
 from calnoise.cli.extract import extract
 from calnoise.cli.inspect import inspect
 from calnoise.cli.process import process
@@ -65,7 +66,8 @@ def main() -> None:
     log.addHandler(logging.StreamHandler(sys.stderr))
     log.setLevel(logging.INFO)
     try:
-        app(prog_name="calnoise")
+        with checked_stdout():
+            app(prog_name="calnoise")
     except CalnoiseError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, SettingsError) else 1)
