@@ -9,6 +9,9 @@ from calnoise.inputs.compression import PIECE
 from calnoise.inputs.entries import ContainerError, Entry, Header
 
 _BLOCK = tarfile.BLOCKSIZE
+_CHECKSUM = slice(148, 156)
+_LARGEST_RECORD = 128 * _BLOCK
+_NO_FILES = (b"V", b"D")  # GNU tar's label of the whole, and its folder in an incremental backup.
 _DAMAGED = "is a tar file with a damaged header, and the rest of it is lost; fetch it again"
 _CUT_SHORT = "is a tar file that is cut short, and the rest of it is missing; fetch it again"
 
@@ -19,7 +22,8 @@ def is_tar(head: bytes) -> bool:
         tarfile.TarInfo.frombuf(head[:_BLOCK], "utf-8", "surrogateescape")
     except (tarfile.TarError, ValueError):
         return False
-    return True
+    # Tarfile also takes an empty field, where the signed bytes of any file happen to add up to 0.
+    return bool(head[_CHECKSUM].strip(b"\0 0"))
 
 
 class Forward:
@@ -73,7 +77,7 @@ def headers(file: IO[bytes] | Forward) -> Iterator[Header]:
         while member := archive.next():
             if member.size < 0:
                 raise ContainerError(_DAMAGED)
-            name = member.name + "/" * member.isdir()
+            name = member.name + "/" * (member.isdir() or member.type in _NO_FILES)
             yield Header(
                 name, Entry(member.offset_data, member.size, member.size), _problem(member)
             )
@@ -81,13 +85,24 @@ def headers(file: IO[bytes] | Forward) -> Iterator[Header]:
         raise ContainerError(_CUT_SHORT if watched.ended else _DAMAGED) from None
     if watched.last != bytes(_BLOCK):
         raise ContainerError(_CUT_SHORT if watched.ended else _DAMAGED)
+    if not _only_padding_follows(file):
+        raise ContainerError(
+            "is a tar file with data after its end, which were not read; if several were "
+            "joined, give them apart"
+        )
+
+
+def _only_padding_follows(file: IO[bytes] | Forward) -> bool:
+    """Some programs fill up the last record with whatever their memory held."""
+    rest = file.read(_LARGEST_RECORD)
+    blocks = [rest[at : at + _BLOCK] for at in range(0, len(rest), _BLOCK)]
+    if any(rest[:_BLOCK]) or any(map(is_tar, blocks)):  # Two blocks of zeros mark the true end.
+        return False
     # Reading to the very end also makes a compressed stream check its checksum.
     while rest := file.read(PIECE):
         if rest.count(0) < len(rest):
-            raise ContainerError(
-                "is a tar file with data after its end, which were not read; if several were "
-                "joined, give them apart"
-            )
+            return False
+    return True
 
 
 def _problem(member: tarfile.TarInfo) -> str:

@@ -10,6 +10,7 @@ from typing import IO, NamedTuple
 from calnoise.inputs.entries import METHODS, ContainerError, Entry, Header
 
 _MEMBER, _EMPTY = b"PK\x03\x04", b"PK\x05\x06"
+_SPLIT_MARKS = (b"PK00", b"PK\x07\x08")  # They open a file that might have had several parts.
 _LOCAL = struct.Struct("<4s2xHH4xIIIHH")
 _ENCRYPTED, _SIZES_FOLLOW, _UTF8 = 0x1, 0x8, 0x800
 _SIZE_ELSEWHERE = 0xFFFFFFFF
@@ -36,7 +37,12 @@ class _Local(NamedTuple):
 
 def is_zip(head: bytes) -> bool:
     """Know a zip file by its signature. Office documents are zip files too, but hold no inputs."""
-    return head.startswith((_MEMBER, _EMPTY)) and not head.startswith(_OFFICE, _LOCAL.size)
+    at = _first_member(head)
+    return head.startswith((_MEMBER, _EMPTY), at) and not head.startswith(_OFFICE, at + _LOCAL.size)
+
+
+def _first_member(head: bytes) -> int:
+    return len(_MEMBER) if head.startswith(_SPLIT_MARKS) else 0
 
 
 class _Watched:
@@ -53,14 +59,16 @@ class _Watched:
 
 def headers(file: IO[bytes]) -> Iterator[Header]:
     """Yield every member."""
+    file.seek(0)
+    first = _first_member(file.read(len(_MEMBER)))
     try:
         with zipfile.ZipFile(_Watched(file)) as archive:  # type: ignore[call-overload]
             members = archive.infolist()
     except (zipfile.BadZipFile, ValueError, NotImplementedError, OverflowError, struct.error):
         members = None
     # In a file that is cut short, the last directory may be that of a zip file inside it.
-    if members is None or min((member.header_offset for member in members), default=0):
-        yield from _without_directory(file)
+    if members is None or min((member.header_offset for member in members), default=0) > first:
+        yield from _without_directory(file, first)
         raise ContainerError(
             "is a zip file that is cut short or damaged, so members may be missing; fetch it again"
         )
@@ -75,12 +83,11 @@ def headers(file: IO[bytes]) -> Iterator[Header]:
         entry = Entry(
             start, member.compress_size, member.file_size, member.compress_type, member.CRC
         )
-        yield Header(member.filename, entry, problem)
+        yield Header(_name(member.filename), entry, problem)
 
 
-def _without_directory(file: IO[bytes]) -> Iterator[Header]:
+def _without_directory(file: IO[bytes], offset: int) -> Iterator[Header]:
     """Go from one member's header to the next, for as long as they state their sizes."""
-    offset = 0
     while local := _local(file, offset):
         if local.flags & _SIZES_FOLLOW or _SIZE_ELSEWHERE in (local.size, local.stored_size):
             return
@@ -88,12 +95,17 @@ def _without_directory(file: IO[bytes]) -> Iterator[Header]:
         name = file.read(local.name_length).decode(encoding, "replace")
         start = offset + local.length
         entry = Entry(start, local.stored_size, local.size, local.method, local.checksum)
-        yield Header(name, entry, _problem(local.flags, local.method))
+        yield Header(_name(name), entry, _problem(local.flags, local.method))
         offset = start + local.stored_size
 
 
+def _name(stored: str) -> str:
+    """Some programs of Windows end a folder's name with a backslash."""
+    return stored[:-1] + "/" if stored.endswith("\\") else stored
+
+
 def _local(file: IO[bytes], offset: int) -> _Local | None:
-    if offset + _LOCAL.size > file.seek(0, io.SEEK_END):
+    if offset < 0 or offset + _LOCAL.size > file.seek(0, io.SEEK_END):
         return None
     file.seek(offset)
     local = _Local(*_LOCAL.unpack(file.read(_LOCAL.size)))

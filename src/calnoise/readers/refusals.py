@@ -19,18 +19,24 @@ _NOT_DATA = (
     (b"\x89PNG", "PNG image"),
     (b"\xff\xd8\xff", "JPEG image"),
     (b"PK\x03\x04", "document of an office program"),
+    (b"-----BEGIN ", "signature or key"),
     (b"GIF8", "GIF image"),
     (b"\x00\x05\x16\x07", "macOS resource file"),
     (b"\x00\x00\x00\x01Bud1", "macOS folder file"),
     (b"\xd0\xcf\x11\xe0", "Windows document or thumbnail file"),
 )
 _BUFR = re.compile(rb"[\x01\r\n\x20-\x7e]{0,128}?BUFR...[\x02-\x04]", re.DOTALL)
-_MARKUP = re.compile(r"<(!doctype\s+html|html|head|body|title|h1)\b", re.IGNORECASE)
+_MARKUP = re.compile(r"<(!doctype\s+html|html|head|body|title|h1|form|script)\b", re.IGNORECASE)
 _COMPANION_NAME = re.compile(
-    r"^(readme|licen[cs]e|manifest|(md5|sha\d*|check)sums?)\b|^\.|"
-    r"\.(txt|md|rst|md5|sha\d*|(md5|sha\d*)sum|cksum|xml|json|html?|csv|log|toml|ya?ml|lst|met|"
-    r"sh|py|sbatch|out|err|lock)$",
-    re.IGNORECASE,
+    r"""
+    ^(readme|licen[cs]e|manifest|(md5|sha\d*|check)sums?)\b | ^\.
+    | ^_(success|started|committed) | _\$folder\$$ | \.(done|ok|ready|complete|lock)$  # Marks.
+    | \.(md5|sha\d*|(md5|sha\d*)sum|cksum|crc|sfv)$  # Checksums.
+    | \.(sig|sign|signature|asc|gpg|pgp|minisig|p7s|pem|crt)$  # Signatures.
+    | \.(met|meta|metadata|manifest|properties|ini|xml|xsd|(geo)?json|toml|ya?ml)$  # Metadata.
+    | \.(txt|md|rst|html?|csv|log|lst|sh|py|sbatch|out|err)$
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
 _ORBIT_NAME = re.compile(
     r"[A-Z]{4}\.\w\w\.D\d{5}|AM[AB]X\.|^NSS\.|^AVHR_|ATMS|"
@@ -65,8 +71,8 @@ def recognise(source: Source) -> Identity | None:
         return Identity(
             "BUFR",
             "unusable",
-            "is BUFR, which holds calibrated values and no calibration counts; order the level 1b "
-            "or the science RDR of the same data from NOAA CLASS",
+            "is BUFR, which for the instruments that calnoise reads holds no calibration counts; "
+            "order the level 1b or the science RDR of the same data from NOAA CLASS",
         )
     return None
 
@@ -76,7 +82,8 @@ def last_resort(source: Source) -> Identity:
 
     Only here does the name count: it tells a README from a download that went wrong.
     """
-    name = re.sub(f"({SUFFIXES})$", "", source.path.name, flags=re.IGNORECASE)
+    name = source.path.name.rpartition("\\")[2]  # A zip file of Windows may put a folder there.
+    name = re.sub(f"({SUFFIXES})$", "", name, flags=re.IGNORECASE)
     companion = _COMPANION_NAME.search(name)
     if not source.head:
         state = "is cut short before any content" if source.cut_short else "is empty"
