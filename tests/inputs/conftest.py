@@ -21,7 +21,7 @@ def only_loopback() -> Iterator[None]:
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "NETRC"):
             patch.setenv(name, os.devnull)
-        patch.setattr("calnoise.inputs.remote._WAITS", (0, 0, 0))
+        patch.setattr("calnoise.inputs.servers._WAITS", (0, 0, 0))
         yield
 
 

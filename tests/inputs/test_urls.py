@@ -3,6 +3,7 @@
 import gzip
 import logging
 import socket
+from base64 import b64encode
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -52,8 +53,8 @@ def test_http_gives_the_same_numbers(form: str, delivery: Files, plain: Run, out
 
 
 @pytest.fixture(scope="module")
-def s3(delivery: Files) -> Iterator[dict[str, Any]]:
-    """Settings that lead to a public bucket ``open`` and a private one ``closed``."""
+def client() -> Iterator[Any]:
+    """The owner of an object store on loopback."""
     import boto3
 
     server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
@@ -61,15 +62,20 @@ def s3(delivery: Files) -> Iterator[dict[str, Any]]:
     server.start()
     endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
     keys = {"aws_access_key_id": "test", "aws_secret_access_key": "test"}
-    client = boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys)
+    yield boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys)
+    server.stop()
+
+
+@pytest.fixture(scope="module")
+def s3(client: Any, delivery: Files) -> dict[str, Any]:
+    """Settings that lead to a public bucket ``open`` and a private one ``closed``."""
     for bucket in ("open", "closed"):
         client.create_bucket(Bucket=bucket)
     for name, data in delivery.items():
         client.put_object(Bucket="open", Key=f"2024/05/{name}", Body=data, ACL="public-read")
     client.put_object(Bucket="open", Key="2024/", Body=b"", ACL="public-read")
     client.put_object(Bucket="closed", Key="é 1.tar", Body=tar(orbits(2)))
-    yield {"storage": {"s3": {"endpoint_url": endpoint}}}
-    server.stop()
+    return {"storage": {"s3": {"endpoint_url": client.meta.endpoint_url}}}
 
 
 def test_a_public_bucket_gives_the_same_numbers_without_keys(
@@ -90,6 +96,50 @@ def test_a_public_bucket_gives_the_same_numbers_without_keys(
     lazy = open_bursts("s3://open/20?4/*/RATMS*", "auto", config=s3)
     assert lazy.compute().identical(open_bursts(plain.output.parent / "in/RATMS*"))
     assert not searches
+
+
+def test_an_old_version_in_a_bucket(s3: Any, client: Any, out: Path) -> None:
+    client.create_bucket(Bucket="versions")
+    client.put_bucket_versioning(Bucket="versions", VersioningConfiguration={"Status": "Enabled"})
+    old, _ = (
+        client.put_object(Bucket="versions", Key="a", Body=orbit_bytes(0, scans))["VersionId"]
+        for scans in (20, 30)
+    )
+    config = {"storage": {"s3": s3["storage"]["s3"] | {"key": "test", "secret": "test"}}}
+    run = process(["s3://versions/a", f"s3://versions/a?versionId={old}"], out, config)
+    assert run.counts["failed"] == 0 and len(run.files) == 2
+    assert open_bursts(f"s3://versions/a?versionId={old}", config=config).sizes["scan"] == 20
+    assert open_bursts("s3://versions/a", config=config).sizes["scan"] == 30
+    with pytest.raises(InputError):
+        open_bursts("s3://versions/a?versionId=unknown", config=config)
+
+
+def test_a_store_that_ignores_the_version_is_refused() -> None:
+    with serving(orbits(1)) as server, pytest.raises(InputError, match="not give the version"):
+        config = {"storage": {"s3": {"endpoint_url": server.url}}}
+        open_bursts("s3://bucket/orbit0.l1b?versionId=old", config=config)
+
+
+def test_folders_of_a_bucket_with_marks_and_brackets(s3: Any, client: Any, tmp_path: Path) -> None:
+    client.create_bucket(Bucket="marks")
+    orbit_keys = ("top/day/a", "top/run [1]/b", "top/run 1/c")
+    objects = {key: orbit_bytes(at) for at, key in enumerate(orbit_keys)}
+    for key, data in (objects | dict.fromkeys(("top", "top/day", "top/empty.l1b"), b"")).items():
+        client.put_object(Bucket="marks", Key=key, Body=data, ACL="public-read")
+    everything = dict.fromkeys(orbit_keys, "done") | {"top/empty.l1b": "failed"}
+    expected = {
+        "top": everything,
+        "top/": everything,
+        "t*": everything,
+        "top/day": {"top/day/a": "done"},
+        "top/run [1]": {"top/run [1]/b": "done"},
+        "top/run [1]/b": {"top/run [1]/b": "done"},
+        "top/run [12]": {"top/run 1/c": "done"},
+        "top/empty.l1b": {"top/empty.l1b": "failed"},
+    }
+    for at, (given, statuses) in enumerate(expected.items()):
+        found = rows(fetch(f"s3://marks/{given}", tmp_path / str(at), s3), "s3://marks/")
+        assert {key: status for key, (status, _) in found.items()} == statuses, given
 
 
 def assert_no_secret(out: Path, *texts: str) -> None:
@@ -130,12 +180,35 @@ def test_signed_urls_stay_secret_and_resume_when_signed_anew(out: Path) -> None:
             assert "HTTP 403" in result.stderr and SECRET not in result.stderr
 
 
-def test_a_query_that_selects_the_file_tells_inputs_apart() -> None:
+@pytest.mark.parametrize(
+    "signature",
+    [
+        "X-Amz-Date={0}&X-Amz-Signature={0}",
+        "AWSAccessKeyId=k&Expires={0}&Signature={0}",
+        "X-Goog-Date={0}&X-Goog-Signature={0}",
+        "Key-Pair-Id=k&Policy={0}&Signature={0}",
+        "sv=2022&se={0}&sp=r&sig={0}",
+        "access_token={0}",
+    ],
+)
+def test_a_signature_is_no_part_of_an_identity(signature: str) -> None:
     one, again, other = (
-        shown(f"https://example.invalid/get?id={number}&token={token}")
-        for number, token in ((1, "a"), (1, "b"), (2, "a"))
+        shown(f"https://example.invalid/get?site={number}&{signature.format(signed)}")
+        for number, signed in ((1, "a"), (1, "b"), (2, "a"))
     )
     assert one == again != other and "?" not in one
+
+
+def test_urls_that_differ_only_in_the_query_are_as_many_inputs(out: Path) -> None:
+    keys = ("key", "pass", "site", "objectKey", "token", "sp")
+    names = [f"get?{key}={SECRET}{number}" for key in keys for number in (1, 2)]
+    with serving({name: orbit_bytes(at, 20) for at, name in enumerate(names)}) as server:
+        urls = [f"{server.url}/{name}" for name in names]
+        assert fetch(urls[::2], out).counts["done"] == len(keys)
+        run = fetch(urls, out)
+    assert (run.counts["unchanged"], run.counts["done"]) == (len(keys), len(keys))
+    assert len({open_bursts(path).time.values[0] for path in run.products}) == len(names)
+    assert_no_secret(out, str(run.files))
 
 
 @pytest.mark.parametrize(
@@ -226,6 +299,41 @@ def test_an_orbit_is_not_written_without_a_granule_that_may_yet_come(
         assert fetch(f"{server.url}/", out).counts["done"] == len(granules)
 
 
+def test_a_head_request_that_answers_no_length(out: Path) -> None:
+    with serving(orbits(1)) as server:
+        server.head_length = 0
+        assert fetch(f"{server.url}/orbit0.l1b", out).counts["done"] == 1
+        server.files["orbit0.l1b"] = orbit_bytes(1)
+        assert fetch(f"{server.url}/", out).counts["done"] == 1
+
+
+def test_the_login_of_the_url_wins_over_a_token_and_that_over_netrc(
+    tmp_path: Path, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    (tmp_path / "netrc").write_text("machine 127.0.0.1 login me password mine\n")
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    token = {"storage": {"https": {"headers": {"authorization": f"Bearer {SECRET}"}}}}
+    for at, (login, config, sent) in enumerate(
+        [
+            ("", token, f"Bearer {SECRET}"),
+            ("", None, f"Basic {b64encode(b'me:mine').decode()}"),
+            ("you:yours@", token, f"Basic {b64encode(b'you:yours').decode()}"),
+        ]
+    ):
+        with serving(orbits(1)) as server:
+            url = server.url.replace("//", f"//{login}")
+            assert fetch(f"{url}/", tmp_path / str(at), config).counts["done"] == 1
+        assert server.logins == {sent}
+
+
+def test_a_token_leaves_the_proxy_in_use(monkeypatch: pytest.MonkeyPatch) -> None:
+    token = {"storage": {"http": {"headers": {"Authorization": "Bearer x"}}}}
+    with serving({}) as server, serving(orbits(1)) as proxy:
+        monkeypatch.setenv("http_proxy", proxy.url)
+        assert open_bursts(f"{server.url}/orbit0.l1b", config=token).sizes["scan"] == 60
+    assert not server.requests
+
+
 def test_a_download_stops_at_the_limit() -> None:
     small = {"max_unpacked_gib": 1e-4}
     with serving(orbits(1)) as server, pytest.raises(InputError, match="max_unpacked_gib"):
@@ -234,7 +342,7 @@ def test_a_download_stops_at_the_limit() -> None:
 
 
 def test_a_missing_extra_gives_the_command(monkeypatch: pytest.MonkeyPatch, out: Path) -> None:
-    monkeypatch.setattr("calnoise.inputs.remote.find_spec", lambda name: None)
+    monkeypatch.setattr("calnoise.inputs.servers.find_spec", lambda name: None)
     with serving(orbits(1)) as server:
         result = process_command(f"{server.url}/orbit0.l1b", "-o", out)
     assert result.returncode == 2 and "python -m pip install s3fs aiohttp" in result.stderr

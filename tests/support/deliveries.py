@@ -74,6 +74,7 @@ class Server(ThreadingHTTPServer):
     """Serves ``files``. ``faults`` holds for a name what to do at its next downloads instead.
 
     A fault is an HTTP status, "drop", "stall" or "silent". ``always`` holds one for every request.
+    ``pages`` holds HTML by name, and ``redirects`` where a name leads. A name may have a query.
     """
 
     def __init__(self, files: Mapping[str, bytes]) -> None:
@@ -82,7 +83,11 @@ class Server(ThreadingHTTPServer):
         self.files = dict(files)
         self.faults: dict[str, list[int | str]] = {}
         self.always: dict[str, int | str] = {}
+        self.pages: dict[str, str] = {}
+        self.redirects: dict[str, str] = {}
         self.versions = True
+        self.head_length: int | None = None
+        self.logins: set[str | None] = set()
         self.downloads: Counter[str] = Counter()
         self.requests: list[str] = []
         self.closing = threading.Event()
@@ -94,13 +99,22 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         server, name = self.server, unquote(urlsplit(self.path).path)[1:]
         name = re.sub("^bucket/", "", name)  # So that it can stand in for S3 too.
+        if (whole := unquote(self.path)[1:]) in server.files or whole in server.pages:
+            name = whole
         server.requests.append(self.path)
+        server.logins.add(self.headers["Authorization"])
         fault, data = server.always.get(name), server.files.get(name)
         if self.command == "GET":
             server.downloads[name] += 1
             fault = server.faults[name].pop(0) if server.faults.get(name) else fault
-        if not name:
-            data = "".join(f'<a href="{quote(n)}">file</a>' for n in server.files).encode()
+        pages = {"": "".join(f'<a href="{quote(n)}">file</a>' for n in server.files)} | server.pages
+        if name in pages:
+            data = pages[name].encode()
+        if name in server.redirects:
+            self.send_response(302)
+            self.send_header("Location", server.redirects[name])
+            self.end_headers()
+            return
         if (fault and isinstance(fault, int)) or data is None:
             self.send_error(int(fault or 404))
             return
@@ -108,8 +122,9 @@ class _Handler(BaseHTTPRequestHandler):
             server.closing.wait()
             return
         self.send_response(200)
-        self.send_header("Content-Length", str(len(data)))
-        self.send_header("Content-Type", "application/octet-stream" if name else "text/html")
+        wrong = self.command == "HEAD" and server.head_length is not None
+        self.send_header("Content-Length", str(server.head_length if wrong else len(data)))
+        self.send_header("Content-Type", "text/html" if name in pages else "application/x-orbit")
         if server.versions:
             self.send_header("ETag", f'"{zlib.crc32(data)}"')
         self.end_headers()

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import secrets
 import stat
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -103,18 +104,20 @@ def _entries(given: list[str]) -> Iterator[str]:
 
 def _on_servers(urls: Iterable[str], config: Config) -> Iterator[Input]:
     """Yield the files at the URLs. Those that were named come last."""
-    pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE)
+    # One pool's threads wait for the other's, so the two cannot be one.
+    searches, requests = (ThreadPoolExecutor(_REQUESTS_AT_ONCE) for _ in range(2))
     try:
-        lists = pool.map(lambda url: remote.expand(url, config), urls)
-        files = sorted((file for files in lists for file in files), key=lambda file: file.named)
-        for file in pool.map(lambda file: remote.describe(file, config), files):
-            path = shown(file.remote.url)
-            location = Location(path, name_in(file.remote.url), remote=file.remote)
-            if file.named or f"/{_OWN}" not in path:
-                size = file.remote.size or 0
-                yield Input(path, path, file.named, size, file.version, file.problem, (), location)
+        lists = list(searches.map(lambda url: remote.expand(url, config, requests), urls))
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        for pool in (searches, requests):
+            pool.shutdown(wait=False, cancel_futures=True)
+    for file in sorted((file for files in lists for file in files), key=lambda file: file.named):
+        path = shown(file.remote.url)
+        location = Location(path, name_in(file.remote.url), remote=file.remote)
+        # A file without a version may have changed, so it gets one that no earlier run has seen.
+        size, version = file.remote.size or 0, file.version or secrets.token_hex(8)
+        if file.named or f"/{_OWN}" not in path:
+            yield Input(path, path, file.named, size, version, file.problem, (), location)
 
 
 def _expand(entries: Iterable[str]) -> Iterator[tuple[str, bool, str]]:

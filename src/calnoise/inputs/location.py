@@ -14,12 +14,17 @@ from calnoise.inputs.entries import Entry
 
 _URL = re.compile(r"[A-Za-z][\w+.:-]+://")
 # A secret key may hold a slash, so "name:" starts a login unless a port number follows.
-_LOGIN = re.compile(r"(?<=://)([^/?]*|[^/:?\[]*:(?!\d+(/|$))[^@]*)@")
-_SIGNING = re.compile(
-    r"x-(amz|goog)-.*|.*(sig|token|key|secret|pass|auth|credential|expires|policy).*"
-    r"|googleaccessid|s[eprtv]|s[kpi]\w{1,3}|ss|srt",
-    re.IGNORECASE,
+_LOGIN = re.compile(r"(?<=://)([^/?]*|[^/:?\[]*:(?!\d+([/?]|$))[^@]*)@")
+_SIGNATURES = (
+    ({"x-amz-signature"}, r"x-amz-.*"),
+    ({"x-goog-signature"}, r"x-goog-.*"),
+    ({"signature", "awsaccesskeyid"}, r"signature|awsaccesskeyid|expires|x-amz-security-token"),
+    ({"signature", "googleaccessid"}, r"signature|googleaccessid|expires"),
+    ({"signature", "key-pair-id"}, r"signature|key-pair-id|expires|policy"),  # CloudFront
+    ({"sig", "sv"}, r"sig|s[eiprstv]|sip|spr|srt|sk(oid|tid|[testv])"),  # Azure
+    ({"access_token"}, r"access_token"),  # RFC 6750
 )
+"""The fields by which each way of signing a URL is known, and all the fields that it adds."""
 
 
 class Remote(NamedTuple):
@@ -90,18 +95,27 @@ def has_login(url: str) -> bool:
 
 
 def shown(text: str) -> str:
-    """Return an input without the login and the query of a URL.
+    """Return an input without the login and the query of a URL. That is also its identity.
 
-    What in a query selects the file, and does not sign the request, is replaced by a short hash.
-    So two files behind one address stay apart, and a URL that is signed anew is the same input.
+    A hash stands for the query, since any field of it may select the file or be a secret. Only a
+    known kind of signature is left out, so that a URL that is signed anew is the same input.
     """
     if not is_url(text):
         return text
     address, query = split_query(_LOGIN.sub("", text, count=1))
-    parts = [p for p in query.split("&") if p and not _SIGNING.fullmatch(p.partition("=")[0])]
+    # The order of the fields has a meaning only where a name is repeated.
+    parts = sorted(filter(None, query.split("&")), key=lambda part: part.partition("=")[0] + "=")
+    names = set(map(_field_name, parts))
+    for marks, added in _SIGNATURES:
+        if marks <= names:
+            parts = [part for part in parts if not re.fullmatch(added, _field_name(part))]
     if not parts:
         return address
-    return f"{address}#{hashlib.blake2b(ascii(sorted(parts)).encode(), digest_size=6).hexdigest()}"
+    return f"{address}#{hashlib.blake2b(ascii(parts).encode(), digest_size=6).hexdigest()}"
+
+
+def _field_name(part: str) -> str:
+    return part.partition("=")[0].lower()
 
 
 def name_in(url: str) -> str:
