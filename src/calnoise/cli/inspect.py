@@ -100,6 +100,7 @@ def _burst_rows(bursts: "xr.Dataset") -> list[tuple[str, str]]:
     agreement = bursts.attrs.get(ATTRIBUTE, "not compared: no coefficients of NOAA's can be used")
     return [
         ("format", bursts.input_format),
+        *([("plug-in", bursts.reader_plugin)] if "reader_plugin" in bursts.attrs else []),
         *((key, bursts.attrs[key]) for key in ("platform", "instrument", "source")),
         ("start", _utc(scans.min()) if len(scans) else "unknown"),
         ("end", _utc(scans.max()) if len(scans) else "unknown"),

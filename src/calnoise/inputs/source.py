@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from calnoise.errors import InputError
 from calnoise.inputs import remote
 from calnoise.inputs.compression import PIECE, CutShortError, DamagedError, compression_of, unpack
+from calnoise.inputs.copies import Copy, copy_of
 from calnoise.inputs.entries import MemberError, read_entry
 from calnoise.inputs.location import Location, locate
 
@@ -50,6 +51,7 @@ class Source:
         self.max_unpacked_gib = max_unpacked_gib
         self.cut_short = False
         self._whole: bytes | None = None
+        self._unpacked: Copy | None = None
         self._file = Path(self.location.store or self.location.path)
         if self.location.copy:
             self.stored_size = self.location.copy.size
@@ -99,6 +101,15 @@ class Source:
     def seekable(self) -> Path | io.BytesIO:
         """Return what h5py can open: the path of a plain local file, or else the content."""
         return self._file if self._is_plain else io.BytesIO(self.read())
+
+    def open_unpacked(self) -> IO[bytes]:
+        """Open the content as a seekable file. However often that is done, it is unpacked once."""
+        if not self.compression:
+            self.check_size(self.stored_size, "holds")
+            return self.open()
+        if self._unpacked is None:
+            self._unpacked = copy_of(self.pieces())
+        return self._unpacked.open()
 
     def path_or_bytes(self) -> Path | bytes:
         """Return what netCDF4 can open: the path of a plain local file, or else the content."""

@@ -142,6 +142,8 @@ def _attributes(
         "settings": json.dumps(config.science() | {"block_scans": block_scans}),
         "constants_source": instrument.constants_source,
     }
+    if "reader_plugin" in given:
+        attrs["reader_plugin"] = str(given["reader_plugin"])
     doubted = str(given.get("time_doubted")).lower() in ("true", "1")
     if doubted or any(timeline.doubted for timeline in timelines):
         attrs["time_doubted"] = "true"

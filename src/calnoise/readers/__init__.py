@@ -1,7 +1,6 @@
 """Readers: one small module a format, chosen by content. Each returns the burst dataset."""
 
-from calnoise.readers.identity import Identity
-from calnoise.readers.opening import open_bursts
-from calnoise.readers.registry import identify, read_bursts
+import lazy_loader
 
-__all__ = ["Identity", "identify", "open_bursts", "read_bursts"]
+# Names are imported on first use, so that a run with nothing to do need not import xarray.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

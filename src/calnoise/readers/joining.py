@@ -162,8 +162,9 @@ def _attributes(parts: Sequence[Part]) -> dict[str, Any]:
     every = [part.bursts.attrs for part in parts]
     attrs = {key: every[0][key] for key in ("platform", "instrument", "scan_period")}
     attrs["input_name"] = f"{every[0]['input_name']} and {len(every) - 1} more"
-    for key in ("input_format", "source"):
-        attrs[key] = "; ".join(dict.fromkeys(own[key] for own in every))
+    for key in ("input_format", "source", "reader_plugin"):
+        if stated := dict.fromkeys(own[key] for own in every if key in own):
+            attrs[key] = "; ".join(stated)
     attrs["faults"] = "\n".join(
         f"{own['input_name']}: {fault}" for own in every for fault in own["faults"].splitlines()
     )

@@ -54,12 +54,17 @@ def read(source: Source, config: Config) -> xr.Dataset:
     version = attrs.pop("burst_file_version", BURST_FILE_VERSION)
     if str(version) != str(BURST_FILE_VERSION):
         raise source.error(f"is a burst file of version {version}; it needs a newer calnoise")
+    return as_bursts(dataset.assign_attrs(attrs, input_format=_FORMAT), str(source.path), config)
+
+
+def as_bursts(dataset: xr.Dataset, path: str, config: Config) -> xr.Dataset:
+    """Check a burst dataset that others made, and give it the types that our readers return."""
+    attrs = dict(dataset.attrs)
     if config.platform:
         attrs.setdefault("platform", config.platform)
-    for key in attrs.keys() & {"faults", "source", "simulated"}:
+    for key in attrs.keys() & {"faults", "source", "simulated", "input_format", "reader_plugin"}:
         attrs[key] = str(attrs[key])
-    dataset = dataset.reset_coords().assign_attrs(attrs, input_format=_FORMAT)
-    bursts = check_bursts(dataset, str(source.path))
+    bursts = check_bursts(dataset.reset_coords().assign_attrs(attrs), path)
     if instrument_class(bursts.instrument) is not Instrument:
         bursts.attrs["platform"] = platform_name(bursts.platform)
     for name in bursts.data_vars.keys() & _COUNTS:

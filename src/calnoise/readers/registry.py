@@ -4,14 +4,16 @@ from collections.abc import Callable
 from importlib import import_module
 from os import PathLike
 from types import ModuleType
+from typing import Any
 
 import xarray as xr
 
 from calnoise._text import storable
 from calnoise.config import Config
 from calnoise.errors import InputError
+from calnoise.inputs.containers import is_container
 from calnoise.inputs.source import Source, unreadable
-from calnoise.readers import refusals
+from calnoise.readers import plugins, refusals
 from calnoise.readers.identity import Identity
 
 FORMATS = (
@@ -88,7 +90,18 @@ def module(name: str) -> ModuleType:
     return import_module(f"{__package__}.{name}")
 
 
-def _recognise(source: Source) -> tuple[Identity, ModuleType]:
+def _recognise(source: Source) -> tuple[Identity, Any]:
+    """Return what a file is, and its reader. Plug-ins are offered what we cannot read ourselves."""
+    try:
+        identity, reader = _recognise_own(source)
+    except InputError as error:
+        identity, reader = Identity("unknown", "unusable", error.reason), refusals
+    if identity.kind in ("unusable", "other") and plugins.installed() and not is_container(source):
+        return module("plugin_files").offer(source, identity)
+    return identity, reader
+
+
+def _recognise_own(source: Source) -> tuple[Identity, ModuleType]:
     for name in FORMATS:
         reader = module(name)
         if identity := reader.recognise(source):
