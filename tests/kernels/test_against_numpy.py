@@ -77,8 +77,8 @@ def test_burst_facts(seed):
         for part in np.split(counts, edges[1:-1])
     ]
     assert_allclose(sums.spread_sums(facts, edges).T, expected, atol=1e-7)
-    status = rng.integers(0, 8, len(counts), np.uint8)
-    tallies = [np.bincount(part, minlength=8) for part in np.split(status, edges[1:-1])]
+    status = rng.integers(0, 10, len(counts), np.uint8)
+    tallies = [np.bincount(part, minlength=10) for part in np.split(status, edges[1:-1])]
     assert_array_equal(screening.tally(status, edges).T, tallies)
 
 
@@ -88,11 +88,11 @@ def test_bit_errors_are_the_samples_far_from_the_median(seed):
     counts = np.rint(rng.normal(500, 0.3, (300, 10)))
     counts[rng.integers(0, 300, 5), rng.integers(0, 10, 5)] += 2 ** rng.integers(3, 9, 5)
     status = np.zeros(300, np.uint8)
-    screening.mark_bit_errors(
+    quiet = screening.find_suspects(
         screening.describe_bursts(counts, status, 0.0, 1023.0), status, 10, 3.0, 6.0
     )
     far = np.abs(counts - np.median(counts, 1, keepdims=True)).max(1) > 3
-    assert_array_equal(status, far * screening.BIT_ERROR)
+    assert_array_equal(quiet >= 0, far)
 
 
 @given(seeds)

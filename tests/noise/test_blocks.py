@@ -92,7 +92,7 @@ def test_flagged_and_incomplete_bursts_are_counted():
     scan_flags, burst_flags = np.zeros(3000, np.uint8), np.zeros((1, 3000), np.uint8)
     scan_flags[10], burst_flags[0, 20], burst_flags[0, 30] = 1, 1, 2
     result = measured(counts, scan_flags=scan_flags, burst_flags=burst_flags)
-    assert result.screened_count.sum("time").values.tolist() == [2, 0, 2, 0, 0, 0, 0]
+    assert result.screened_count.sum("time").values.tolist() == [2, 0, 2, 0, 0, 0, 0, 0]
     assert result.scan_run_count.sel(scan_m=2).values.tolist() == [992, 999, 999]
 
 

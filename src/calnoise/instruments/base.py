@@ -42,6 +42,8 @@ class Instrument:
     """The product variable that the specified NEDT is about, if it is not the headline."""
     other_nedts: tuple[str, ...] = ("nedt",)
     """The variables that are shown beside the headline. Plots have room for the first."""
+    beside_headline: tuple[str, ...] = ("nedt", "pixel_nedt")
+    """The variables that a table of headline figures gives after it."""
     slow_noise: bool = True
     """Whether noise that is slower than a burst matters enough to be plotted along scans."""
     linear_in_temperature: bool = False
@@ -49,7 +51,17 @@ class Instrument:
     constants_source: str = "none: the instrument is not known to calnoise"
     """Where the calibration constants come from."""
     steady_between_scans: bool = True
-    """Whether a level changes from one scan to the next by noise alone, and not by drift."""
+    """Whether a level changes from one scan to the next by noise alone, and not by drift. If
+    not, scans have no neighbours, and what declares that it needs them is left out."""
+    screening: tuple[str, ...] = (
+        "fading_link",
+        "lone_bursts",
+        "small_spikes",
+        "foreign_fill",
+        "mirror_course",
+        "level_steps",
+    )
+    """The steps of the screening, in order. ``docs/screening.md`` describes them."""
     spike_counts: float = 0.0
     """Samples up to this far out, in several channels at once, are its noise and no bit errors."""
 

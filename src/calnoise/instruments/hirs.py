@@ -44,6 +44,8 @@ class Hirs(Instrument):
     # The worst sample of a sound orbit of NOAA-19 is 10 counts off. That is the instrument's noise.
     spike_counts = 12.0
     odd_samples = 2
+    # Cycles are too few to spare one for a small spike, and too far apart to follow the level.
+    screening = ("fading_link", "lone_bursts", "foreign_fill", "contrast")
     count_limits = (-4095.0, 4095.0)
     # The histogram of an orbit's Earth views shows 7 % on NOAA-19, and 11 % on NOAA-15.
     code_unevenness = 0.07
@@ -51,6 +53,7 @@ class Hirs(Instrument):
     # The correction takes the odd-even pickup out with the burst pattern, but Earth views keep it.
     headline = "nedt"
     other_nedts = ("nedt_corrected",)
+    beside_headline = ("nedn",)
 
     def __init__(
         self, platform: str, channels: Sequence[str], scan_period: float, settings: Calibration

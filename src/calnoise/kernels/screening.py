@@ -1,4 +1,4 @@
-"""Find the bursts of one channel and view that are fill or hold a bit error."""
+"""Find the bursts of one channel and view that are fill, or stand out from the local noise."""
 
 import numpy as np
 
@@ -6,6 +6,9 @@ from calnoise.kernels.jit import kernel
 from calnoise.kernels.types import Codes, Floats, Ints
 
 GOOD, ABSENT, FLAGGED, INCOMPLETE, FILL, BIT_ERROR, OFF_TARGET, FADING_LINK = range(8)
+OUTLIER = 8
+LEVEL_STEP = 9
+"""The burst is used, but it is no neighbour of the one before."""
 
 REACH = 128
 """Nothing that is said of a single burst depends on a scan further away than this."""
@@ -85,16 +88,31 @@ def _stands_out(squares: Floats, i: int, window: int, limit: float) -> bool:
 
 
 @kernel
-def mark_bit_errors(
-    facts: Floats, status: Codes, samples: int, floor: float, factor: float
-) -> None:
-    """Mark bursts with one sample, or the mean, far from where the local noise allows.
+def _local_median(squares: Floats, i: int) -> float:
+    """Return the median of the values about scan ``i`` that are not NaN; 0 if there are none."""
+    ordered, count = np.zeros(2 * _SIDE + 1), 0
+    for value in squares[max(i - _SIDE, 0) : i + _SIDE + 1]:
+        if value == value:
+            j = count
+            while j and ordered[j - 1] > value:
+                ordered[j] = ordered[j - 1]
+                j -= 1
+            ordered[j], count = value, count + 1
+    return ordered[count // 2]
 
-    Far is over ``floor`` counts and over ``factor`` times the local deviation.
+
+@kernel
+def find_suspects(
+    facts: Floats, status: Codes, samples: int, floor: float, factor: float
+) -> Floats:
+    """Find the good bursts with one sample, or the mean, far from where the local noise allows.
+
+    Far is over ``floor`` counts and over ``factor`` times the local deviation. The result is that
+    deviation for those bursts, and NaN for the others.
     """
     scans = len(status)
     means, variances, steps = np.empty(scans), np.empty(scans), np.empty(scans)
-    previous = np.nan
+    quiet, previous = np.empty(scans), np.nan
     for i in range(scans):
         good = status[i] == GOOD
         means[i] = facts[0, i] if good else np.nan
@@ -104,14 +122,17 @@ def mark_bit_errors(
 
     freedom = max(samples - 1, 1)
     window = min(max(120 // freedom, 12), _SIDE)
-    scale = (1 - 2 / (9 * freedom)) ** 3 / factor**2  # Wilson and Hilferty's median of chi-square.
+    median = (1 - 2 / (9 * freedom)) ** 3  # Of chi-square over its mean, by Wilson and Hilferty.
+    scale = median / factor**2
     for i in range(scans):
+        quiet[i] = np.nan
         if status[i] != GOOD:
             continue
         # The distance of the worst sample from the mean of the others.
         miss = max(facts[3, i] - means[i], means[i] - facts[2, i]) * samples / freedom
         if miss > floor and _stands_out(variances, i, window, miss * miss * scale):
-            status[i] = BIT_ERROR
+            quiet[i] = np.sqrt(_local_median(variances, i) / median)
+            continue
         if steps[i] <= floor * floor and i + 1 < scans and steps[i + 1] <= floor * floor:
             continue
         # The distance from the median of five burst means: zero on a ramp and at a step.
@@ -130,13 +151,15 @@ def mark_bit_errors(
             and _stands_out(variances, i, window, miss * miss * scale)
             and _stands_out(steps, i, _STEP_WINDOW, (miss / factor) ** 2 * _MEDIAN_OF_SQUARE)
         ):
-            status[i] = BIT_ERROR
+            of_means = _local_median(steps, i) / (2 * _MEDIAN_OF_SQUARE)
+            quiet[i] = np.sqrt(max(_local_median(variances, i) / median, of_means))
+    return quiet
 
 
 @kernel
 def tally(status: Codes, edges: Ints) -> Ints:
     """Count the bursts of each status between each pair of edges, as (status, group)."""
-    counts = np.zeros((FADING_LINK + 1, len(edges) - 1), np.int64)
+    counts = np.zeros((LEVEL_STEP + 1, len(edges) - 1), np.int64)
     for group in range(len(edges) - 1):
         for code in status[edges[group] : edges[group + 1]]:
             counts[code, group] += 1

@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from calnoise.bursts import BurstFlag
 from calnoise.config import Screening
 from calnoise.instruments import Instrument
 from calnoise.noise.blocks import join_blocks, join_measured, measure
-from calnoise.noise.catalogue import BLOCK_VARIABLES, STATISTICS
+from calnoise.noise.catalogue import BLOCK_VARIABLES, STATISTICS, has_neighbours
 from calnoise.noise.declaration import Pooled, Values
 from calnoise.noise.flags import Quality
 from calnoise.noise.orbit import regimes
-from calnoise.noise.orbit.intrusions import find_intrusions
+from calnoise.noise.orbit.intrusions import INTRUSIONS
 from calnoise.noise.prepare.odd_samples import changed_bursts, mend_views
 from calnoise.noise.prepare.pieces import Piece, cut_pieces
-from calnoise.noise.prepare.screen import describe_piece, screen_orbit, screened_piece
+from calnoise.noise.prepare.screen import describe_piece, screen_orbit, screened_piece, steps_of
 from calnoise.noise.prepare.timeline import Timeline
 from calnoise.noise.stages import Measured, Orbit
 from calnoise.noise.statistics.nedt import used_in
@@ -49,9 +48,9 @@ def run_analysis(
     ``call(function, *arguments)`` runs a step, or returns a stand-in for its result.
     """
     orbits, totals = [], []
+    steps = steps_of(instrument, neighbours := has_neighbours(instrument))
     for timeline in timelines:
-        if not instrument.steady_between_scans:
-            # No scan then counts as the neighbour of another, so nothing goes from scan to scan.
+        if not neighbours:
             timeline = replace(timeline, follows=np.zeros_like(timeline.follows))
         pieces = cut_pieces(timeline, instrument.knot_scans, chunk_ends)
         raw, counts, described = [], [], []
@@ -60,7 +59,7 @@ def run_analysis(
             counts.append(call(mend_views, raw[-1], instrument, screening))
             marks = arrays["burst_flags"][:, piece.span] if "burst_flags" in arrays else None
             described.append(call(describe_piece, counts[-1], marks, piece, instrument))
-        status = call(screen_orbit, described, timeline, instrument, screening)
+        status = call(screen_orbit, described, steps, timeline, instrument, screening)
         parts = [
             call(measure, views, call(screened_piece, status, own, piece), piece, instrument)
             for views, own, piece in zip(counts, described, pieces, strict=True)
@@ -115,33 +114,16 @@ def _derive(
     orbit = Orbit(
         dict(measured.blocks), measured, given, temperature, variance, timeline, instrument
     )
-    orbit.values["quality_flag"] = orbit.values["quality_flag"] | _disturbances(orbit, splits)
-    for statistic in STATISTICS:
-        if statistic.derive:
-            statistic.store(statistic.derive(orbit), orbit.values)
-    return orbit
-
-
-def _disturbances(orbit: Orbit, splits: regimes.Splits) -> np.ndarray:
-    """Return the quality bits for the Sun, the Moon and a change of regime."""
-    means, edges = orbit.measured.scans.mean, orbit.timeline.edges
-    width = regimes.usual_width(orbit.measured)
-    variances = orbit.measured.scans.variance
-    lit = find_intrusions(
-        means, variances, orbit.temperature, orbit.instrument, width, orbit.timeline
+    orbit.values["quality_flag"] = orbit.values["quality_flag"] | regimes.regime_flags(
+        orbit, splits
     )
-    if (marks := np.nan_to_num(orbit.given.get("burst_flags", 0))).any():
-        for view, bit in enumerate((BurstFlag.MOON, BurstFlag.SUNLIGHT)):
-            lit[:, view] |= marks.astype(np.int64) & bit > 0
-    # Either moves the gain, which both views use.
-    moon, sunlight = used_in(lit & ~np.isnan(means), edges).swapaxes(0, 1)
-    flags = (moon * int(Quality.MOON) | sunlight * int(Quality.SUNLIGHT))[:, None].repeat(2, 1)
-    for at, split in splits.items():
-        mixed = used_in(split.labels == 1, edges)
-        if not split.by_burst:  # A few loud bursts may fill a short block, and must still show.
-            mixed &= used_in(split.labels == 0, edges)
-        flags[at] |= mixed * int(Quality.MIXED_REGIMES)
-    return flags
+    neighbours = has_neighbours(instrument)
+    for statistic in (INTRUSIONS, *STATISTICS):
+        if derive := (not neighbours and statistic.derive_without_neighbours) or statistic.derive:
+            statistic.store(derive(orbit), orbit.values)
+        if not neighbours:
+            orbit.values.update(statistic.without_neighbours(orbit.values))
+    return orbit
 
 
 @np.errstate(all="ignore")
@@ -169,4 +151,6 @@ def _file_values(
     for statistic in STATISTICS:
         if statistic.finish:
             statistic.store(statistic.finish(sums, pooled), values)
+        if not has_neighbours(instrument):
+            values |= statistic.without_neighbours(values)
     return values

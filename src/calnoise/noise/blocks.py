@@ -10,7 +10,6 @@ import numpy as np
 
 from calnoise.instruments import Instrument
 from calnoise.kernels import sums
-from calnoise.kernels.types import Bools, Floats
 from calnoise.noise import axes
 from calnoise.noise.catalogue import STATISTICS
 from calnoise.noise.declaration import Values
@@ -35,9 +34,7 @@ def measure(
         for channel in np.flatnonzero(good[:, view].any(-1)).tolist():
             at = channel, view
             own = counts[channel, piece.rows]
-            bursts = _good_bursts(
-                own, screened.good[at], screened.facts[at], view, piece, instrument
-            )
+            bursts = _good_bursts(own, screened, at, piece, instrument)
             for statistic in STATISTICS:
                 if statistic.measure:
                     statistic.store(statistic.measure(bursts), blocks, at)
@@ -50,7 +47,7 @@ def measure(
                 bursts.counts, bursts.edges, pattern, np.flatnonzero(good[at]), good.shape[-1]
             )
         cross[:, :, view] = sums.cross_sums(differences, np.ascontiguousarray(good[:, view]))
-    return Measured(blocks, ByScan(*by_scan), cross, samples)
+    return Measured(blocks, ByScan(*by_scan), cross, samples, screened.stepped[..., piece.own])
 
 
 def _allocate(channels: int, samples: int, piece: Piece) -> Values:
@@ -66,10 +63,15 @@ def _allocate(channels: int, samples: int, piece: Piece) -> Values:
 
 
 def _good_bursts(
-    counts: np.ndarray, good: Bools, facts: Floats, view: int, piece: Piece, instrument: Instrument
+    counts: np.ndarray,
+    screened: Screened,
+    at: tuple[int, int],
+    piece: Piece,
+    instrument: Instrument,
 ) -> GoodBursts:
     """Return the good ones of the piece's own scans, out of all that the screening looked at."""
-    follows = piece.follows & good
+    good = screened.good[at]
+    follows = piece.follows & good & ~screened.stepped[at]
     follows[1:] &= good[:-1]
     follows[piece.edges[:-1] + piece.own.start] = False  # The block before may be in another piece.
     chosen = np.flatnonzero(good[piece.own])
@@ -79,13 +81,13 @@ def _good_bursts(
     pair_sums, sample_sums, lag_means = sums.pair_sums(counts, edges)
     return GoodBursts(
         counts=counts,
-        warm=view == 1,
+        warm=at[1] == 1,
         edges=edges,
         follows=follows[rows],
         place=piece.place[chosen],
         knots=piece.knots,
         limits=instrument.count_limits,
-        facts=facts.take(rows, 1),
+        facts=screened.facts[at].take(rows, 1),
         pair_sums=pair_sums,
         sample_sums=sample_sums,
         lag_means=lag_means,
@@ -102,9 +104,11 @@ def join_measured(parts: Sequence[Measured]) -> Measured:
     """Return consecutive pieces as one."""
     if len(parts) == 1:
         return parts[0]
-    blocks, scans, cross, samples = zip(*parts, strict=True)
+    blocks, scans, cross, samples, stepped = zip(*parts, strict=True)
     by_scan = ByScan(*np.concatenate(scans, -1))
-    return Measured(join_blocks(blocks), by_scan, np.sum(cross, 0), samples[0])
+    return Measured(
+        join_blocks(blocks), by_scan, np.sum(cross, 0), samples[0], np.concatenate(stepped, -1)
+    )
 
 
 def join_blocks(parts: Sequence[Values]) -> Values:

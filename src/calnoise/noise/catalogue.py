@@ -1,5 +1,6 @@
 """The list of statistics, and the tables of variables that follow from their declarations."""
 
+from calnoise.instruments import Instrument
 from calnoise.noise.axes import COORDINATES
 from calnoise.noise.declaration import Values, Variable
 from calnoise.noise.orbit import along_orbit, correlation, pickup, regimes
@@ -32,6 +33,17 @@ def register(*statistics: Statistic) -> None:
             if kind.stored:
                 (by_time if kind.labels is None else COORDINATES)[name] = kind
         STATISTICS.append(statistic)
+
+
+def has_neighbours(instrument: Instrument | type[Instrument]) -> bool:
+    """Say whether an instrument's scans are so close that they differ by noise alone."""
+    return instrument.steady_between_scans
+
+
+def measurable(name: str, instrument: Instrument | type[Instrument]) -> bool:
+    """Say whether an instrument gives what a variable declares that it needs."""
+    kind = BLOCK_VARIABLES.get(name) or FILE_VARIABLES[name]
+    return has_neighbours(instrument) or not kind.needs_neighbours
 
 
 def without_interim(values: Values) -> Values:

@@ -34,6 +34,8 @@ class Variable:
     """The values of a coordinate, if they are the same in every product."""
     stored: bool = True
     """Whether it goes into the product, or only to later steps."""
+    needs_neighbours: bool = False
+    """Whether it would measure drift where scans lie far apart. It is then missing."""
 
     @property
     def missing(self) -> Any:

@@ -2,7 +2,16 @@
 
 from enum import IntEnum, IntFlag
 
-CAUSES = ("flagged", "bad_time", "incomplete", "fill", "bit_error", "off_target", "fading_link")
+CAUSES = (
+    "flagged",
+    "bad_time",
+    "incomplete",
+    "fill",
+    "bit_error",
+    "off_target",
+    "fading_link",
+    "outlier",
+)
 """Why a burst was screened out."""
 REGIMES = ("quiet", "loud")
 
@@ -28,6 +37,7 @@ class Quality(IntFlag):
     CONSTANT = 32768
     MODEL_MISFIT = 65536
     SAMPLE_REPLACED = 131072
+    STUCK_BIT = 262144
 
 
 class FileFlag(IntFlag):

@@ -71,6 +71,8 @@ class Measured(NamedTuple):
     and y are the two channels' differences within bursts."""
     samples: int
     """In a burst."""
+    stepped: Bools
+    """(channel, view, scan): whether the level has stepped since the burst before."""
 
 
 class Orbit(NamedTuple):
@@ -102,6 +104,16 @@ class Statistic:
     """From an orbit to sums under names of the statistic's own, which add across orbits."""
     finish: Callable[[Values, Pooled], Values] | None = None
     """From those sums, and the blocks of the whole file, to the variables that have no time."""
+    derive_without_neighbours: Callable[[Orbit], Values] | None = None
+    """What takes the place of ``derive`` for an instrument whose scans lie far apart."""
+
+    def without_neighbours(self, values: Values) -> Values:
+        """Return those of its variables among ``values`` that need neighbours, as missing."""
+        return {
+            name: np.full_like(values[name], kind.missing)
+            for name, kind in self.variables.items()
+            if kind.needs_neighbours and name in values
+        }
 
     def store(self, results: Values, values: Values, at: tuple[int, ...] = ()) -> None:
         """Put a step's results among ``values``, or in their row ``at`` of channel and view."""

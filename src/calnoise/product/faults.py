@@ -15,6 +15,7 @@ _ROUTINE = {
     "incomplete": "lack samples",
     "fill": "hold fill values",
     "bit_error": "hold bit errors",
+    "outlier": "stand out alone",
 }
 _ALWAYS = {
     "off_target": "do not show the calibration targets (a stalled, slipping or staring mirror)",

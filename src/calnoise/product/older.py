@@ -12,7 +12,7 @@ from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES, FILE_VARIAB
 EARLIEST = "earliest_product_version"
 """The attribute of whatever is made, wholly or in part, from products of an earlier version."""
 
-_CAUSES_IN_VERSION_1 = 5
+_CAUSES_IN_VERSION = {1: 5, 2: 7}
 
 
 def upgrade(record: Record, names: Collection[str] | None = None) -> Record:
@@ -26,7 +26,8 @@ def upgrade(record: Record, names: Collection[str] | None = None) -> Record:
             values.setdefault(name, np.array(kind.labels, kind.dtype))
     if version < PRODUCT_VERSION and "cause_name" in values:
         known, every = values["cause_name"].tolist(), COORDINATES["cause_name"].labels
-        later = [cause for cause in every[_CAUSES_IN_VERSION_1:] if cause not in known]
+        added = every[_CAUSES_IN_VERSION.get(version, 0) :]
+        later = [cause for cause in added if cause not in known]
         values["cause_name"] = np.array(known + later)
         if "screened_count" in values:
             padding = (0, 0), (0, 0), (0, len(later)), (0, 0)

@@ -6,7 +6,7 @@ from calnoise.kernels.level_track import size_sums
 from calnoise.kernels.sums import cross_sums
 from calnoise.kernels.types import Floats
 from calnoise.noise.axes import AVERAGING_SCANS, SAMPLE_SCANS
-from calnoise.noise.declaration import Pooled, Values, per_file
+from calnoise.noise.declaration import Pooled, Values, Variable, per_file
 from calnoise.noise.flags import FileFlag
 from calnoise.noise.stages import Orbit, Statistic
 from calnoise.series.curves import best_averaging, mean_curves
@@ -19,7 +19,8 @@ def _sums(orbit: Orbit) -> Values:
     channels, views, _ = means.shape
     present = np.argwhere(measured.blocks["scan_count"].any(-1))
     gaps = np.flatnonzero(~follows[1:]) + 1  # One NaN cuts a series as well as any number do.
-    series = means[*present.T]
+    levels = np.where(measured.stepped, np.nan, means) if measured.stepped.any() else means
+    series = levels[*present.T]
     series = np.insert(series, gaps, np.nan, axis=1) if len(gaps) else series
 
     curves = np.zeros((4, channels, views, len(AVERAGING_SCANS)))
@@ -28,14 +29,14 @@ def _sums(orbit: Orbit) -> Values:
     curves[:, *present.T] = np.nan_to_num(found)
 
     sizes = np.zeros((4, channels, views, len(SAMPLE_SCANS)))
-    for at in map(tuple, present if orbit.instrument.steady_between_scans else ()):
+    for at in map(tuple, present):
         sizes[:, *at] = size_sums(
             means[at], variances[at], scan_variances[at], measured.samples, len(SAMPLE_SCANS)
         )
 
     scan_cross = np.zeros(measured.cross.shape)
     for view in range(views):
-        steps = np.diff(means[:, view]).astype(np.float32, order="C")
+        steps = np.diff(levels[:, view]).astype(np.float32, order="C")
         known = ~np.isnan(steps) & follows[1:]
         np.copyto(steps, 0, where=~known)
         scan_cross[:, :, view] = cross_sums(steps.reshape(channels, 1, len(follows) - 1), known)
@@ -65,12 +66,16 @@ def _finish(sums: Values, pooled: Pooled) -> Values:
     }
 
 
+def _by_size(long_name: str, units: str) -> Variable:
+    return per_file(f"{long_name} by size of sample", units, "sample_scans", needs_neighbours=True)
+
+
 def _correlation(cross: Floats) -> Floats:
     products, squares = cross
     return (products / np.sqrt(squares * squares.transpose(2, 1, 0))).clip(-1, 1)
 
 
-_CURVE, _SIZE, _OTHER = "averaging_scans", "sample_scans", "other_channel"
+_CURVE, _OTHER = "averaging_scans", "other_channel"
 ALONG_ORBIT = Statistic(
     {
         "channel_correlation": per_file(
@@ -80,7 +85,7 @@ ALONG_ORBIT = Statistic(
             "correlation of two channels' changes of burst mean", "1", _OTHER, dtype="f4"
         ),
         "mean_allan_deviation": per_file(
-            "overlapping Allan deviation of burst means", "count", _CURVE
+            "overlapping Allan deviation of burst means", "count", _CURVE, needs_neighbours=True
         ),
         "mean_allan_terms": per_file(
             "terms in the overlapping Allan deviation", "1", _CURVE, dtype="i4"
@@ -95,16 +100,10 @@ ALONG_ORBIT = Statistic(
         "best_averaging_deviation": per_file(
             "Allan deviation at the best number of scans", "count"
         ),
-        "standard_deviation_by_size": per_file(
-            "standard deviation by size of sample", "count", _SIZE
-        ),
-        "scan_allan_deviation_by_size": per_file(
-            "scan-to-scan Allan deviation by size of sample", "count", _SIZE
-        ),
-        "standard_nedt_by_size": per_file(
-            "NEDT from the standard deviation by size of sample", "K", _SIZE
-        ),
-        "scan_nedt_by_size": per_file("NEDT from scan to scan by size of sample", "K", _SIZE),
+        "standard_deviation_by_size": _by_size("standard deviation", "count"),
+        "scan_allan_deviation_by_size": _by_size("scan-to-scan Allan deviation", "count"),
+        "standard_nedt_by_size": _by_size("NEDT from the standard deviation", "K"),
+        "scan_nedt_by_size": _by_size("NEDT from scan to scan", "K"),
     },
     sums=_sums,
     finish=_finish,

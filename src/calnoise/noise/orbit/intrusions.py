@@ -10,11 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from calnoise._medians import MAD_TO_SIGMA, nan_median
+from calnoise.bursts import BurstFlag
 from calnoise.instruments import Instrument
 from calnoise.kernels.level_track import bin_means, running_median
 from calnoise.kernels.types import Bools, Floats
+from calnoise.noise.declaration import Values
+from calnoise.noise.flags import Quality
+from calnoise.noise.orbit.regimes import usual_width
 from calnoise.noise.prepare.stretches import holding, window_means, window_sums
 from calnoise.noise.prepare.timeline import Timeline
+from calnoise.noise.stages import Orbit, Statistic
+from calnoise.noise.statistics.nedt import used_in
 
 _BIN_SECONDS = 30.0
 _HALF_WINDOW = 24  # Bins: a hump of up to about ten minutes leaves the median alone.
@@ -46,6 +52,34 @@ class _Rise(NamedTuple):
     """(channel, 1): how far the track falls below the base, where no intrusion reaches."""
 
 
+def _flag_given(orbit: Orbit) -> Values:
+    """Flag what the input says of Sun and Moon."""
+    return _flags(orbit, np.zeros(orbit.measured.scans.mean.shape, bool))
+
+
+def _flag_found(orbit: Orbit) -> Values:
+    """Flag that, and what the levels show."""
+    means, variances, *_ = orbit.measured.scans
+    width = usual_width(orbit.measured)
+    lit = find_intrusions(
+        means, variances, orbit.temperature, orbit.instrument, width, orbit.timeline
+    )
+    return _flags(orbit, lit)
+
+
+INTRUSIONS = Statistic({}, derive=_flag_found, derive_without_neighbours=_flag_given)
+
+
+def _flags(orbit: Orbit, lit: Bools) -> Values:
+    if (marks := np.nan_to_num(orbit.given.get("burst_flags", 0))).any():
+        for view, bit in enumerate((BurstFlag.MOON, BurstFlag.SUNLIGHT)):
+            lit[:, view] |= marks.astype(np.int64) & bit > 0
+    # Either moves the gain, which both views use.
+    used = used_in(lit & ~np.isnan(orbit.measured.scans.mean), orbit.timeline.edges)
+    moon, sunlight = used.swapaxes(0, 1)
+    return {"quality_flag": (moon * int(Quality.MOON) | sunlight * int(Quality.SUNLIGHT))[:, None]}
+
+
 def find_intrusions(
     means: Floats,
     variances: Floats,
@@ -62,7 +96,7 @@ def find_intrusions(
     channels, _, scans = means.shape
     bins = timeline.position // max(round(_BIN_SECONDS / timeline.period), 4)
     edges = np.append(np.flatnonzero(np.diff(bins, prepend=-1)), scans)
-    if len(edges) <= _FEWEST_BINS or not instrument.steady_between_scans:
+    if len(edges) <= _FEWEST_BINS:
         return np.zeros(means.shape, bool)
     level, error = bin_means(np.ascontiguousarray(means).reshape(-1, scans), edges)
     level, error = level.reshape(channels, 2, -1), error.reshape(channels, 2, -1)

@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 from calnoise.kernels.sums import pair_sums
 from calnoise.kernels.types import Floats, Ints
-from calnoise.noise.axes import MIN_SCANS, fewest_scans, lag_count
+from calnoise.noise.axes import MIN_SCANS, fewest_scans, is_long_burst, lag_count
 from calnoise.noise.declaration import Pooled, Values, per_file
+from calnoise.noise.flags import Quality
 from calnoise.noise.prepare.pieces import Piece
-from calnoise.noise.stages import Measured, Statistic
+from calnoise.noise.stages import Measured, Orbit, Statistic
 from calnoise.noise.statistics.digitisation import correct_block
+from calnoise.noise.statistics.nedt import used_in
 from calnoise.noise.statistics.pairs import run_weights
 
 _GROUP_SCANS = 10
@@ -54,7 +56,7 @@ def find_regimes(measured: Measured, position: Ints) -> Splits:
 
     Scans are judged in groups, unless one burst is long enough to be judged alone.
     """
-    alone = fewest_scans(measured.samples) == 1
+    alone = is_long_burst(measured.samples)
     starts = np.flatnonzero(np.diff(position // (1 if alone else _GROUP_SCANS), prepend=-1))
     sizes = np.diff(starts, append=len(position))
     width = usual_width(measured)
@@ -86,6 +88,17 @@ def find_regimes(measured: Measured, position: Ints) -> Splits:
         by_scan = np.where(good, labels.repeat(sizes), -1)
         splits[channel, view] = Split(np.exp(threshold), by_scan, core.repeat(sizes), alone)
     return splits
+
+
+def regime_flags(orbit: Orbit, splits: Splits) -> Ints:
+    """Return the quality bit, (channel, view, block), of the blocks that hold both regimes."""
+    flags, edges = np.zeros_like(orbit.values["quality_flag"]), orbit.timeline.edges
+    for at, split in splits.items():
+        mixed = used_in(split.labels == 1, edges)
+        if not split.by_burst:  # A few loud bursts may fill a short block, and must still show.
+            mixed &= used_in(split.labels == 0, edges)
+        flags[at] = mixed * int(Quality.MIXED_REGIMES)
+    return flags
 
 
 def _threshold(logs: Floats) -> float | None:

@@ -9,7 +9,9 @@ which that is high is left out whole.
 import numpy as np
 
 from calnoise.kernels.flips import FLIPPED, WILD
-from calnoise.kernels.types import Bools, Codes
+from calnoise.kernels.screening import GOOD
+from calnoise.kernels.types import Codes
+from calnoise.noise.prepare.evidence import Evidence, Step, Verdicts
 from calnoise.noise.prepare.stretches import closed, trimmed, window_sums
 
 # The share of bursts with a large flip from which a link is fading. On the AVHRR that is one
@@ -22,14 +24,12 @@ _WINDOW_BURSTS = 800
 _FEWEST_FLIPS = 10  # For a file that is shorter than the window.
 
 
-def find_fading(flips: Codes, seen: Bools) -> Bools:
-    """Return, by scan, whether the link was fading.
-
-    Both are (channel, view, scan): what `find_flips` found, and the bursts that it looked at.
-    """
+def _find_fading(evidence: Evidence, status: Codes) -> Verdicts:
+    """Leave out the stretches in which half of the channels have many large flipped bits."""
+    flips, seen = evidence.flips, status == GOOD
     flipped = flips == FLIPPED
     if np.count_nonzero(flipped) < _FEWEST_FLIPS:
-        return np.zeros(flips.shape[-1], bool)
+        return {}
     reach = round(_WINDOW_BURSTS / 2 / seen.sum() * seen.any((0, 1)).sum())
     hits, others, bursts = (
         window_sums(marks.sum(1), reach) for marks in (flipped, flips == WILD, seen)
@@ -41,4 +41,7 @@ def find_fading(flips: Codes, seen: Bools) -> Bools:
     alike = shows.sum(0) >= np.maximum(channels / 2, np.minimum(channels, 2))
     needed = np.maximum(_DENSE * (bursts * shows).sum(0), _FEWEST_FLIPS)
     dense = alike & ((hits * shows).sum(0) >= needed)
-    return closed(trimmed(dense, flipped.any((0, 1))), reach)
+    return {"fading_link": closed(trimmed(dense, flipped.any((0, 1))), reach)}
+
+
+FADING_LINK = Step(_find_fading, overrules=True)

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calnoise._medians import MAD_TO_SIGMA, nan_median
+from calnoise._medians import nan_median
 from calnoise.config import Screening
 from calnoise.instruments import Instrument
-from calnoise.kernels.types import Bools, Floats
+from calnoise.kernels.types import Bools
 
 _SAMPLES_FOR_EACH = 20  # That is replaced. A burst that the user has cut short can spare none.
 # The root mean square of 48 Gaussian samples without the two furthest is 0.89 of their deviation.
@@ -21,9 +21,6 @@ _TRIMMED_SHARE = 0.89
 # Within the instrument's `spike_counts` it is lenient: a real orbit has a sample 6.7 deviations
 # off. Beyond them it is strict, so that nothing is left for which the screening drops the burst.
 _STRICT, _LENIENT = 5 / 6, 8 / 6
-# Gaussian noise has no sample beyond so many robust deviations in 99 long bursts of 100, and the
-# ripple of a sound real orbit takes a burst's B1 to 2.7. A scene or a ramp has far more.
-_PLAIN_REACH, _PLAIN_B1 = 5.0, 3.0
 
 
 def mend_views(
@@ -43,15 +40,6 @@ def changed_bursts(before: Sequence[np.ndarray], after: Sequence[np.ndarray]) ->
     """Return (channel, view, scan): whether `mend_views` replaced a sample."""
     changed = [(old != new) & ~np.isnan(new) for old, new in zip(before, after, strict=True)]
     return np.asarray(np.stack(changed, 1).any(-1))
-
-
-@np.errstate(all="ignore")
-def plain_noise(counts: Floats) -> Bools:
-    """Say which long bursts, (scan, sample), have no outlier and no slope, however loud."""
-    miss = np.abs(counts - nan_median(counts)[:, None])
-    without_outlier = miss.max(1) <= _PLAIN_REACH * MAD_TO_SIGMA * nan_median(miss)
-    allan_variance = (np.diff(counts) ** 2).mean(1) / 2
-    return np.asarray(without_outlier & (counts.var(1) <= _PLAIN_B1 * allan_variance))
 
 
 @np.errstate(all="ignore")

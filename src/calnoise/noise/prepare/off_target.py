@@ -13,9 +13,10 @@ import numpy as np
 
 from calnoise._medians import MAD_TO_SIGMA, nan_median
 from calnoise.config import Screening
-from calnoise.instruments import Instrument
-from calnoise.kernels.types import Bools, Floats, Ints
-from calnoise.noise.prepare.stretches import closed, holding, trimmed, window_means
+from calnoise.kernels.screening import BIT_ERROR, GOOD, OUTLIER
+from calnoise.kernels.types import Bools, Codes, Floats, Ints
+from calnoise.noise.prepare.evidence import Evidence, Step, Verdicts
+from calnoise.noise.prepare.stretches import closed, holding, trimmed, window_means, window_sums
 
 SPACE, WARM = 0, 1
 
@@ -37,6 +38,7 @@ _ROUNDING_VARIANCE = 0.15  # Counts squared: up to here, it depends on where the
 _REACH = 8  # Scans on either side, for local means.
 _SETTLED_SECONDS, _SETTLED_SCANS = 20.0, 5  # A mirror that holds for less has not recovered.
 _PROBES = 400  # Scans, evenly spread, from which the orbit's medians are taken.
+_CROWD_REACH = 3  # Scans on either side.
 _LONE_CAUTION = 4.0  # A channel that has no other to confirm it must show this much more.
 
 
@@ -74,19 +76,53 @@ class _Course(NamedTuple):
     """By channel: within a warm burst."""
 
 
-@np.errstate(all="ignore")
-def find_off_target(
-    means: Floats,
-    variances: Floats,
-    seconds: Floats,
-    least: Floats,
-    instrument: Instrument,
-    settings: Screening,
+def _find_wrong_contrast(evidence: Evidence, status: Codes) -> Verdicts:
+    """Leave out the scans whose contrast is impossible or far off, in most channels of a mirror."""
+    return _by_mirror(evidence, status, follow_levels=False)
+
+
+def _find_wrong_course(evidence: Evidence, status: Codes) -> Verdicts:
+    """Leave out those too whose levels jump, are displaced, or show the texture of a scene."""
+    return _by_mirror(evidence, status, follow_levels=True)
+
+
+CONTRAST = Step(_find_wrong_contrast, overrules=True)
+MIRROR_COURSE = Step(_find_wrong_course, overrules=True, needs_neighbours=True, otherwise=CONTRAST)
+
+
+def _by_mirror(evidence: Evidence, status: Codes, follow_levels: bool) -> Verdicts:
+    off = np.zeros((len(status), 1, status.shape[-1]), bool)
+    least = evidence.instrument.least_contrast()
+    for channels in evidence.instrument.mirrors():
+        telling = channels[np.isfinite(least[channels])]
+        heard = _heard(status[telling])
+        means, variances = (np.where(heard, evidence.facts[telling, :, n], np.nan) for n in (0, 1))
+        off[channels] = _off_target(means, variances, least[telling], evidence, follow_levels)
+    return {"off_target": off}
+
+
+def _heard(status: Codes) -> Bools:
+    """Return the bursts by which a mirror is judged: all but those with a lone bit error.
+
+    The bursts of a short slip stand out one by one, and some are a power of two away by chance.
+    But bit errors seldom strike most channels of a scan, and hardly ever on scans close together.
+    """
+    good, damaged = status == GOOD, (status == BIT_ERROR) | (status == OUTLIER)
+    if not damaged.any():
+        return good
+    struck = 2 * damaged.any(1).sum(0) > (good | damaged).any(1).sum(0)
+    crowded = struck & (window_sums(struck, _CROWD_REACH) > 1)
+    # A channel's outlier needs another channel to outvote it.
+    return good | damaged & crowded | (status == OUTLIER) & (len(status) > 1)
+
+
+def _off_target(
+    means: Floats, variances: Floats, least: Floats, evidence: Evidence, follow_levels: bool
 ) -> Bools:
     """Return, by scan, whether one mirror was off its targets.
 
     ``means`` and ``variances`` are those of the bursts of the channels behind it, as (channel,
-    view, scan) with NaN where a burst is not good. ``least`` is their `Instrument.least_contrast`.
+    view, scan) with NaN where a burst is not heard. ``least`` is their `Instrument.least_contrast`.
     """
     level = means * np.sign(least)[:, None, None]
     contrast = level[:, WARM] - level[:, SPACE]
@@ -103,22 +139,22 @@ def find_off_target(
         bursts = _Bursts(
             level[voters].take(judged, -1),
             variances[voters].take(judged, -1),
-            seconds[judged],
+            evidence.timeline.seconds[judged],
             _LONE_CAUTION if voters.sum() == 1 else 1.0,
-            settings,
+            evidence.settings,
         )
-        settled = max(round(_SETTLED_SECONDS / instrument.scan_period), _SETTLED_SCANS)
+        settled = max(round(_SETTLED_SECONDS / evidence.timeline.period), _SETTLED_SCANS)
         settled = min(settled, max(len(judged) // 4, 1))
-        found = _off_course(bursts, impossible[judged], settled, instrument.steady_between_scans)
+        found = _off_course(bursts, impossible[judged], settled, follow_levels)
         # A scan that could not be judged goes with its neighbours, if both are off.
         off |= np.interp(np.arange(len(off)), judged, found) == 1
     return off
 
 
-def _off_course(bursts: _Bursts, impossible: Bools, settled: int, steady: bool) -> Bools:
+def _off_course(bursts: _Bursts, impossible: Bools, settled: int, follow_levels: bool) -> Bools:
     """Return the scans that leave the orbit's course. ``settled`` is a number of scans."""
     course = _course(bursts, ~impossible)
-    jumps = _jumps(bursts, course) if steady else np.zeros(len(impossible) - 1, bool)
+    jumps = _jumps(bursts, course) if follow_levels else np.zeros(len(impossible) - 1, bool)
     starts = np.flatnonzero(np.append(True, jumps))
     lengths = np.diff(starts, append=len(impossible))
     off = impossible | (lengths < settled).repeat(lengths)
@@ -140,7 +176,7 @@ def _off_course(bursts: _Bursts, impossible: Bools, settled: int, steady: bool) 
         return closed(off, settled)
 
     off = holding(off | displaced, off)  # A small departure that leads into a fault is part of it.
-    if steady:
+    if follow_levels:
         off |= _seeing_a_scene(bursts, course, off)
     return closed(off, settled)
 

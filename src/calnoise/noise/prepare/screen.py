@@ -1,7 +1,7 @@
 """Decide which bursts are used.
 
-Each piece of an orbit is first reduced to a few facts a burst. The verdicts are then reached for
-the whole orbit at once, so they do not depend on how it was cut.
+Each piece of an orbit is first reduced to a few facts a burst. The instrument's steps then reach
+their verdicts for the whole orbit at once, so these do not depend on how it was cut.
 """
 
 from collections.abc import Sequence
@@ -11,47 +11,55 @@ import numpy as np
 
 from calnoise.bursts import BurstFlag
 from calnoise.config import Screening
+from calnoise.errors import SettingsError
 from calnoise.instruments import Instrument
 from calnoise.kernels import screening
 from calnoise.kernels.flips import find_flips
 from calnoise.kernels.types import Bools, Codes, Floats, Ints
-from calnoise.noise.axes import fewest_scans
 from calnoise.noise.flags import CAUSES
-from calnoise.noise.prepare.fading import find_fading
-from calnoise.noise.prepare.odd_samples import plain_noise
-from calnoise.noise.prepare.off_target import find_off_target
+from calnoise.noise.prepare import fading, level_steps, lone_bursts, off_target
+from calnoise.noise.prepare.evidence import Evidence, Step
 from calnoise.noise.prepare.pieces import Piece
-from calnoise.noise.prepare.stretches import window_sums
 from calnoise.noise.prepare.timeline import Timeline
 
+STEPS = {
+    "fading_link": fading.FADING_LINK,
+    "lone_bursts": lone_bursts.LONE_BURSTS,
+    "small_spikes": lone_bursts.SMALL_SPIKES,
+    "foreign_fill": lone_bursts.FOREIGN_FILL,
+    "contrast": off_target.CONTRAST,
+    "mirror_course": off_target.MIRROR_COURSE,
+    "level_steps": level_steps.LEVEL_STEPS,
+}
+"""The steps that `Instrument.screening` may name."""
+
+STATUS_OF = {
+    "flagged": screening.FLAGGED,
+    "incomplete": screening.INCOMPLETE,
+    "fill": screening.FILL,
+    "bit_error": screening.BIT_ERROR,
+    "off_target": screening.OFF_TARGET,
+    "fading_link": screening.FADING_LINK,
+    "outlier": screening.OUTLIER,
+    "level_step": screening.LEVEL_STEP,
+}
 _MARKS = (
     (BurstFlag.SPACE_DO_NOT_USE.value, BurstFlag.SPACE_INCOMPLETE.value),
     (BurstFlag.WARM_DO_NOT_USE.value, BurstFlag.WARM_INCOMPLETE.value),
 )
-_SPIKE_CHANNELS = 3
-_CROWD_REACH = 3  # Scans on either side.
-_CAUSE_OF = {
-    screening.FLAGGED: "flagged",
-    screening.INCOMPLETE: "incomplete",
-    screening.FILL: "fill",
-    screening.BIT_ERROR: "bit_error",
-    screening.OFF_TARGET: "off_target",
-    screening.FADING_LINK: "fading_link",
-}
 
 
 class Described(NamedTuple):
     """What can be said of each burst of a piece without the rest of the orbit."""
 
+    counts: Sequence[np.ndarray]
+    """For each view, (channel, scan, sample)."""
     status: Codes
     """(channel, view, scan): good, or why not."""
     facts: Floats
     """(channel, view, fact, scan), from `describe_bursts`."""
     flips: Codes
     """(channel, view, scan), from `find_flips`."""
-    plain: Bools
-    """(channel, view, scan), from `plain_noise`; all false for bursts too short to tell."""
-    samples: int
     own: slice
     """The scans that lie in the piece's own blocks."""
 
@@ -59,8 +67,12 @@ class Described(NamedTuple):
 class Screened(NamedTuple):
     """What the screening found in a piece. Its scans are those of ``piece.rows``."""
 
+    status: Codes
+    """(channel, view, scan): good, or why not."""
     good: Bools
     """(channel, view, scan): whether the burst is used."""
+    stepped: Bools
+    """(channel, view, scan): whether the level has stepped since the burst before."""
     facts: Floats
     """(channel, view, fact, scan), from `describe_bursts`."""
     screened_count: Ints
@@ -76,8 +88,8 @@ def describe_piece(
     instrument: Instrument,
 ) -> Described:
     """Describe the (channel, scan, sample) counts of each view over ``piece.span``."""
-    channels, _, samples = views[0].shape
-    scans = len(piece.follows)
+    views = [counts[:, piece.rows] for counts in views]
+    channels, scans, samples = views[0].shape
     status = np.zeros((channels, len(views), scans), np.uint8)
     if burst_flags is not None and burst_flags.any():
         marks = np.nan_to_num(burst_flags[:, piece.rows]).astype(np.int64)
@@ -85,40 +97,74 @@ def describe_piece(
             status[:, view][marks & incomplete > 0] = screening.INCOMPLETE
             status[:, view][marks & unusable > 0] = screening.FLAGGED
     facts, flips = np.empty((channels, len(views), 4, scans)), np.empty_like(status)
-    plain, counts = np.zeros(status.shape, bool), np.empty((scans, samples))
+    counts = np.empty((scans, samples))
     low, high = map(float, instrument.count_limits)
     for at in np.ndindex(channels, len(views)):
-        counts[:] = views[at[1]][at[0], piece.rows]
+        counts[:] = views[at[1]][at[0]]
         facts[at] = screening.describe_bursts(counts, status[at], low, high)
         flips[at] = find_flips(counts, facts[at], status[at])
-        if fewest_scans(samples) == 1:
-            plain[at] = plain_noise(counts)
-    return Described(status, facts, flips, plain, samples, piece.own)
+    return Described(views, status, facts, flips, piece.own)
 
 
+def steps_of(instrument: Instrument, neighbours: bool) -> list[Step]:
+    """Return the steps that an instrument lists, as far as it has the ``neighbours`` they need."""
+    if unknown := [name for name in instrument.screening if name not in STEPS]:
+        raise SettingsError(
+            f"{type(instrument).__name__}.screening lists '{unknown[0]}', which is no step of the "
+            f"screening; these are: {', '.join(STEPS)}"
+        )
+    listed = (STEPS[name] for name in instrument.screening)
+    usable = (
+        step if neighbours or not step.needs_neighbours else step.otherwise for step in listed
+    )
+    return [step for step in usable if step]
+
+
+@np.errstate(all="ignore")
 def screen_orbit(
     parts: Sequence[Described],
+    steps: Sequence[Step],
     timeline: Timeline,
     instrument: Instrument,
     settings: Screening,
 ) -> Codes:
     """Return the status of every burst of an orbit, (channel, view, scan)."""
     orbit = _join(parts)
-    given = orbit.status.copy()
+    evidence = Evidence(orbit.counts, orbit.facts, orbit.flips, timeline, instrument, settings)
+    settled = orbit.status.copy()
     if timeline.off_target.any():
         # A reader may have no counts to give for such a scan, yet it is not a channel switched off.
-        empty = (given == screening.ABSENT).all((0, 1))
-        given[..., timeline.off_target & empty] = screening.OFF_TARGET
-        _mark(given, timeline.off_target, screening.OFF_TARGET)
-    _mark(given, find_fading(orbit.flips, given == screening.GOOD), screening.FADING_LINK)
-    status = _single_faults(orbit, given, timeline.edges, instrument, settings)
+        empty = (settled == screening.ABSENT).all((0, 1))
+        settled[timeline.off_target & (empty | (settled != screening.ABSENT))] = (
+            screening.OFF_TARGET
+        )
+    status = settled.copy()
+    for done, step in enumerate(steps):
+        if not step.overrules:
+            _leave_out(step, evidence, status)
+        elif _overrule(step, evidence, status, settled):
+            # The bursts beside such a stretch were held against its scale, so they are judged anew.
+            status = settled.copy()
+            for earlier in steps[:done]:
+                if not earlier.overrules:
+                    _leave_out(earlier, evidence, status)
+    return status
 
-    off = _off_target(orbit.facts, status, timeline.seconds, instrument, settings)
-    if not off.any():
-        return status
-    # The scans beside such a stretch were held against its scale, so they are judged again.
-    _mark(given, off[:, None] & (given != screening.FADING_LINK), screening.OFF_TARGET)
-    return _single_faults(orbit, given, timeline.edges, instrument, settings)
+
+def _leave_out(step: Step, evidence: Evidence, status: Codes) -> None:
+    """Enter a step's verdicts on the bursts that are good so far."""
+    for cause, where in step.find(evidence, status).items():
+        status[where & (status == screening.GOOD)] = STATUS_OF[cause]
+
+
+def _overrule(step: Step, evidence: Evidence, status: Codes, settled: Codes) -> bool:
+    """Enter a step's verdicts in ``settled``, and say whether there are any."""
+    verdicts = {cause: where for cause, where in step.find(evidence, status).items() if where.any()}
+    for cause, where in verdicts.items():
+        # Over a fading link nothing can be known of the mirror, so that cause stays.
+        open_to_it = (settled != screening.ABSENT) & (settled != screening.FADING_LINK)
+        settled[where & open_to_it] = STATUS_OF[cause]
+    return bool(verdicts)
 
 
 def screened_piece(status: Codes, described: Described, piece: Piece) -> Screened:
@@ -129,11 +175,13 @@ def screened_piece(status: Codes, described: Described, piece: Piece) -> Screene
         [[screening.tally(own[piece.own], piece.edges) for own in views] for views in status]
     )
     screened = np.zeros((*status.shape[:2], len(CAUSES), len(piece.edges) - 1), np.int64)
-    for code, cause in _CAUSE_OF.items():
-        screened[:, :, CAUSES.index(cause)] = tallies[:, :, code]
+    for at, cause in enumerate(CAUSES):
+        screened[:, :, at] = tallies[:, :, STATUS_OF[cause]] if cause in STATUS_OF else 0
     absent = tallies[:, :, screening.ABSENT]
     unmeasured = (absent > 0) & (absent == tallies.sum(2))
-    return Screened(status == screening.GOOD, described.facts, screened, unmeasured)
+    stepped = status == screening.LEVEL_STEP
+    good = (status == screening.GOOD) | stepped
+    return Screened(status, good, stepped, described.facts, screened, unmeasured)
 
 
 def _join(parts: Sequence[Described]) -> Described:
@@ -141,73 +189,10 @@ def _join(parts: Sequence[Described]) -> Described:
     if len(parts) == 1:
         return parts[0]
 
+    counts = [
+        np.concatenate([part.counts[view][:, part.own] for part in parts], 1) for view in (0, 1)
+    ]
     status = np.concatenate([part.status[..., part.own] for part in parts], -1)
     facts = np.concatenate([part.facts[..., part.own] for part in parts], -1)
     flips = np.concatenate([part.flips[..., part.own] for part in parts], -1)
-    plain = np.concatenate([part.plain[..., part.own] for part in parts], -1)
-    return Described(status, facts, flips, plain, parts[0].samples, slice(None))
-
-
-def _mark(status: Codes, where: Bools, code: int) -> None:
-    """Give the status ``code`` to the bursts that were measured."""
-    if where.any():
-        status[where & (status != screening.ABSENT)] = code
-
-
-def _single_faults(
-    orbit: Described, given: Codes, edges: Ints, instrument: Instrument, settings: Screening
-) -> Codes:
-    """Return the ``given`` status with bit errors and fill of any value marked."""
-    floor = max(settings.floor, instrument.spike_counts)
-    status = _bit_errors(orbit, given, floor, settings.factor)
-    if floor > settings.floor and instrument.steady_between_scans:
-        # A small spike is this instrument's own noise if it strikes several channels on one scan.
-        # Where scans are too few and far apart to spare one, it is kept in any case.
-        small = _bit_errors(orbit, given, settings.floor, settings.factor) != status
-        status[small & (small.sum(0) < _SPIKE_CHANNELS)] = screening.BIT_ERROR
-    for at in np.ndindex(status.shape[:2]):
-        screening.mark_foreign_constants(
-            orbit.facts[at], status[at], edges, settings.floor, settings.factor
-        )
-    return status
-
-
-def _bit_errors(orbit: Described, given: Codes, floor: float, factor: float) -> Codes:
-    status = given.copy()
-    for at in np.ndindex(status.shape[:2]):
-        facts = orbit.facts[at]
-        if (plain := orbit.plain[at]).any():
-            # Plain noise holds no bit error, so its deviation is judged in place of its extremes.
-            mean, variance, *_ = facts = facts.copy()
-            facts[2:, plain] = (mean + np.outer([-1, 1], np.sqrt(np.abs(variance))))[:, plain]
-        screening.mark_bit_errors(facts, status[at], orbit.samples, floor, factor)
-    return status
-
-
-def _off_target(
-    facts: Floats, status: Codes, seconds: Floats, instrument: Instrument, settings: Screening
-) -> Bools:
-    """Return (channel, scan): whether the channel's mirror was off the targets."""
-    off = np.zeros((len(status), status.shape[-1]), bool)
-    least = instrument.least_contrast()
-    for channels in instrument.mirrors():
-        telling = channels[np.isfinite(least[channels])]
-        good = _evidence(status[telling])
-        means, variances = (np.where(good, facts[telling, :, fact], np.nan) for fact in (0, 1))
-        off[channels] = find_off_target(
-            means, variances, seconds, least[telling], instrument, settings
-        )
-    return off
-
-
-def _evidence(status: Codes) -> Bools:
-    """Return the bursts by which a mirror is judged: the good ones, and crowds of bit errors.
-
-    The bursts of a short slip stand out one by one, as bit errors do. But those seldom strike most
-    channels of a scan, and hardly ever on scans close together.
-    """
-    good, errors = status == screening.GOOD, status == screening.BIT_ERROR
-    if not errors.any():
-        return good
-    struck = 2 * errors.any(1).sum(0) > (good | errors).any(1).sum(0)
-    return good | errors & struck & (window_sums(struck, _CROWD_REACH) > 1)
+    return Described(counts, status, facts, flips, slice(None))

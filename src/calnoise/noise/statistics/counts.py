@@ -3,6 +3,7 @@
 import numpy as np
 
 from calnoise._flags import flag_attributes
+from calnoise.kernels.types import Ints
 from calnoise.noise.axes import MIN_SCANS
 from calnoise.noise.declaration import Pooled, Values, per_block, per_file
 from calnoise.noise.flags import FileFlag, Quality
@@ -21,11 +22,24 @@ _DOUBTS = ~int(_WHY_NO_GAIN | _WHY_NO_NOISE | Quality.HEAVILY_SCREENED)
 
 def screening_values(screened: Screened, piece: Piece) -> Values:
     """Return the block values that the screening alone settles."""
-    scans = np.add.reduceat(screened.good[:, :, piece.own], piece.edges[:-1], -1, dtype=np.int64)
-    scans *= np.diff(piece.edges) > 0
+    scans, steps = (
+        by_block(own[..., piece.own], piece) for own in (screened.good, screened.stepped)
+    )
     flags = (scans < MIN_SCANS) * int(Quality.TOO_FEW_SCANS)
     flags |= screened.absent * int(Quality.NOT_MEASURED)
-    return {"scan_count": scans, "screened_count": screened.screened_count, "quality_flag": flags}
+    flags |= (steps > 0) * int(Quality.UNSTEADY_LEVEL)
+    return {
+        "scan_count": scans,
+        "screened_count": screened.screened_count,
+        "level_step_count": steps,
+        "quality_flag": flags,
+    }
+
+
+def by_block(numbers: np.ndarray, piece: Piece) -> Ints:
+    """Add up numbers or marks, whose last axis is the piece's own scans, in each of its blocks."""
+    totals = np.add.reduceat(numbers, piece.edges[:-1], -1, dtype=np.int64)
+    return totals * (np.diff(piece.edges) > 0)
 
 
 def _add_dropped_scans(orbit: Orbit) -> Values:
@@ -64,6 +78,9 @@ COUNTS = Statistic(
     {
         "scan_count": per_block("good scans", dtype="i4", pool=total),
         "screened_count": per_block("scans screened out", "1", "cause", dtype="i4", pool=total),
+        "level_step_count": per_block(
+            "steps of the level that are not counted as noise", dtype="i4", pool=total, since=3
+        ),
         "quality_flag": per_block(
             "why a value is missing or doubtful",
             dtype="i4",

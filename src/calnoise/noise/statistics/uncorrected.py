@@ -13,7 +13,7 @@ from calnoise.noise.axes import SCAN_M, fewest_scans, weighted_mean
 from calnoise.noise.declaration import Pooled, Values, per_block
 from calnoise.noise.flags import Quality
 from calnoise.noise.pooling import mean, pool_b1, rms, together, total
-from calnoise.noise.stages import GoodBursts, Orbit, Statistic
+from calnoise.noise.stages import GoodBursts, Statistic
 from calnoise.noise.statistics.pairs import run_weights
 
 
@@ -37,13 +37,6 @@ def _spread(bursts: GoodBursts) -> Values:
     }
 
 
-def _spread_of_noise(orbit: Orbit) -> Values:
-    """Withhold the standard deviation where it would be that of the drifting level alone."""
-    if orbit.instrument.steady_between_scans:
-        return {}
-    return {"standard_deviation": np.full(orbit.values["standard_deviation"].shape, np.nan)}
-
-
 def _pool_spread(pooled: Pooled, name: str) -> np.ndarray:
     """Return the standard deviation of all samples together, with the spread between blocks."""
     blocks, samples = pooled.blocks, len(pooled.blocks["sample"])
@@ -58,11 +51,10 @@ SPREAD = Statistic(
     {
         "mean_counts": per_block("mean of the counts", "count", pool=mean),
         "standard_deviation": per_block(
-            "standard deviation of the counts", "count", pool=_pool_spread
+            "standard deviation of the counts", "count", pool=_pool_spread, needs_neighbours=True
         ),
     },
     measure=_spread,
-    derive=_spread_of_noise,
 )
 
 
@@ -138,7 +130,10 @@ def _pool_along_scans(pooled: Pooled) -> Values:
 ALONG_SCANS = Statistic(
     {
         "scan_allan_deviation": per_block(
-            "Allan deviation from scan to scan", "count", pool=_pool_along_scans
+            "Allan deviation from scan to scan",
+            "count",
+            pool=_pool_along_scans,
+            needs_neighbours=True,
         ),
         "scan_b1": per_block(
             "M-sample variance over Allan variance, along scans",
