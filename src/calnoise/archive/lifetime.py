@@ -13,11 +13,11 @@ import numpy as np
 
 from calnoise.archive import digests, layout
 from calnoise.archive.digests import Head, Member
-from calnoise.archive.headline import headline_table, noise_in_counts
 from calnoise.archive.overview import Overview
 from calnoise.archive.runner import Runner
+from calnoise.monitor.headline import headline_table
+from calnoise.monitor.series import mark_steps, noise_in_counts
 from calnoise.noise.mission.overlaps import share_out
-from calnoise.noise.mission.steps import find_steps
 from calnoise.noise.orbit.correlation import radiance_correlations
 from calnoise.noise.statistics import shared_error
 from calnoise.product.mission import Mission, joint_attributes, mission_of
@@ -66,7 +66,7 @@ def write_summaries(
             pooled = _write(folder / name, groups, _attributes(counted, overview))
             overview.stamps[name] = layout.stamp(folder / name)
             faulty = sum(head.faulty for head in counted)
-            overview.tables[name] = headline_table(pooled, len(counted), faulty)
+            overview.tables[name] = headline_table(pooled, len(counted), faulty, folder / name)
             used += [digests.digest_path(folder, group) for group in groups]
     digests.remove_copies(folder, new)
     if heads:
@@ -164,7 +164,7 @@ def _write(path: Path, groups: list[Group], attrs: dict[str, Any]) -> Record:
     whole = stack_records([frame, *series]).values
     del series
     whole["time"] = _strictly_rising(whole["time"])
-    found = _steps({name: whole[name] for name in wanted}, headline)
+    found = mark_steps({name: whole[name] for name in wanted}, headline)
     found |= _mission_correlation(folder, groups, frame, whole["gain"])
 
     def parts() -> Iterator[Record]:
@@ -179,21 +179,6 @@ def _strictly_rising(time: np.ndarray) -> np.ndarray:
     """A file that fills the gap of another can have the same middle."""
     nudge = np.arange(len(time)) * np.timedelta64(1, "ms")
     return np.maximum.accumulate(time - nudge) + nudge
-
-
-def _steps(values: dict[str, np.ndarray], headline: str) -> dict[str, np.ndarray]:
-    """Look for steps in kelvin; in counts where most orbits have no gain."""
-    kelvin, counts = values[headline], values[noise_in_counts(headline)]
-    in_kelvin = 2 * np.isfinite(kelvin).sum(-1) > np.isfinite(counts).sum(-1)
-    noise = np.where(in_kelvin[..., None], kelvin, counts)
-    ratio = np.reshape(
-        [
-            find_steps(own, partial(shared_error.of_sum, values, series))
-            for series, own in enumerate(noise.reshape(-1, noise.shape[-1]))
-        ],
-        noise.shape,
-    )
-    return {"step_change": np.sign(np.nan_to_num(ratio - 1)), "step_ratio": ratio}
 
 
 def _mission_correlation(

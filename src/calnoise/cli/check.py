@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from calnoise.monitor.alarms import Row
 
 ALARM_STATUS = 3
+Specifications = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Settings, whose specifications win over the products'."),
+]
 
 
 def check(
@@ -29,10 +33,7 @@ def check(
         str | None,
         typer.Option(metavar="TIME", help="Raise an alarm if the newest orbit is older than this."),
     ] = None,
-    config: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Settings, whose specifications win over the products'."),
-    ] = None,
+    config: Specifications = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the rows as JSON.")] = False,
 ) -> None:
     """Hold the newest orbits against the time before them and the specification.

@@ -11,6 +11,8 @@ from typing import Annotated, TextIO
 import typer
 
 from calnoise._files import atomic_path
+from calnoise._text import printable
+from calnoise.cli.check import Specifications
 from calnoise.errors import InputError
 
 
@@ -20,31 +22,52 @@ class Period(StrEnum):
     MONTH = "month"
 
 
+class Grouping(StrEnum):
+    DAYLIGHT = "daylight"
+    LATITUDE = "latitude"
+
+
 def table(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The output folder of 'process'.")],
     every: Annotated[
         Period | None, typer.Option(help="The period of a row. By default the whole mission.")
     ] = None,
+    by: Annotated[
+        Grouping | None,
+        typer.Option(help="Pool the blocks of each period in groups. This reads the products."),
+    ] = None,
+    last: Annotated[
+        str,
+        typer.Option(metavar="TIME", help="The newest period, judged beside the whole mission."),
+    ] = "1d",
+    config: Specifications = None,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", metavar="FILE", help="By default standard output."),
     ] = None,
 ) -> None:
-    """Write the NEDT and its uncertainty by channel, for all missions in DIR, as CSV."""
-    from calnoise.archive.table import COLUMNS, find_summaries, table_rows
+    """Write the noise and its verdict by channel, for all missions in DIR, as CSV."""
+    from calnoise.monitor.specification import checked_settings
+    from calnoise.monitor.summaries import duration, find_summaries
+    from calnoise.monitor.table import Request, table_rows
 
+    request = Request(every, by, duration("last", last), checked_settings(config))
     summaries, failed = find_summaries(folder), False
     with _destination(output) as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(COLUMNS)
+        writer = csv.DictWriter(file, request.columns(), lineterminator="\n")
+        writer.writeheader()
         for summary in summaries:
             try:
-                writer.writerows(table_rows(summary, every))
+                writer.writerows(table_rows(summary, request, _warn))
             except InputError as error:
                 print(f"error: the table is incomplete: {error}", file=sys.stderr)
                 failed = True
     if failed:
         raise typer.Exit(1)
+
+
+def _warn(text: str) -> None:
+    print(f"warning: {printable(text)}", file=sys.stderr)
 
 
 @contextmanager

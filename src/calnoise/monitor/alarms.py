@@ -7,10 +7,10 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from calnoise.config import ConfigLike, load_config
+from calnoise.config import ConfigLike
 from calnoise.errors import InputError
-from calnoise.instruments import replacements
 from calnoise.monitor.findings import minute
+from calnoise.monitor.specification import checked_settings
 from calnoise.monitor.states import ALARM, MissionState, check_summary
 from calnoise.monitor.summaries import DAY, Duration, duration, find_summaries, whole_summary
 
@@ -86,8 +86,7 @@ def check_each(
     """Yield the rows of each summary, or the reason why it has none."""
     periods = duration("last", last), duration("baseline", baseline)
     oldest = None if max_age is None else duration("max-age", max_age)
-    settings = load_config(config).calibration
-    replacements(settings)
+    settings = checked_settings(config)
     for path in find_summaries(folder):
         try:
             with whole_summary(path):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calnoise.config import Calibration
-from calnoise.instruments import instrument_class, own_settings
+from calnoise.config import Calibration, ConfigLike, load_config
+from calnoise.instruments import instrument_class, own_settings, replacements
 from calnoise.instruments.constants import SPECIFICATIONS
 from calnoise.instruments.specifications import given_for
 from calnoise.kernels.types import Bools, Floats
@@ -35,6 +35,13 @@ class Specification(NamedTuple):
 
 
 Specifications = Sequence[Specification | None]
+
+
+def checked_settings(config: ConfigLike) -> Calibration:
+    """Return the table of the settings that holds specifications, or raise `SettingsError`."""
+    settings = load_config(config).calibration
+    replacements(settings)
+    return settings
 
 
 def specifications(
@@ -111,10 +118,14 @@ def is_dead(values: Values) -> Bools:
     return np.asarray((values["quality_flag"] & Quality.DEAD).any(1) & np.isnan(values["gain"]))
 
 
-def _with_range(values: Values, name: str) -> tuple[Floats, Floats, Floats]:
-    """Return a variable by channel, view and time, and the ends of its likely range."""
+def by_view(values: Values, name: str) -> Floats:
+    """Return a variable by channel, view and time. One without a view stands for both."""
     shape = values["scan_count"].shape
     if name not in values:
-        return (np.full(shape, np.nan),) * 3
-    own = np.broadcast_to(values[name].reshape(shape[0], -1, shape[-1]), shape)
+        return np.full(shape, np.nan)
+    return np.broadcast_to(values[name].reshape(shape[0], -1, shape[-1]), shape)
+
+
+def _with_range(values: Values, name: str) -> tuple[Floats, Floats, Floats]:
+    own = by_view(values, name)
     return own, *likely_range(values | {name: own}, name)

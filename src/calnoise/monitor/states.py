@@ -9,7 +9,7 @@ from calnoise.config import Calibration
 from calnoise.monitor import findings
 from calnoise.monitor.findings import Finding, Steady, Window
 from calnoise.monitor.series import noise_in_counts
-from calnoise.monitor.specification import MEETS, judge, specifications
+from calnoise.monitor.specification import ABOVE, DEAD, MEETS, judge, specifications, view_of
 from calnoise.monitor.summaries import DAY, MONTH, Summary
 from calnoise.noise.mission.changes import FEWEST_EARLIER
 from calnoise.noise.significance import FOR_RANGES
@@ -24,17 +24,23 @@ _NAMES = (
     *shared_error.IN_BRIEF,
     *FOR_RANGES,
 )
+_AT_THE_END = {"dead": DEAD, "specification": ABOVE, "screened": UNDECIDED}
 _WIDEST = 0.5  # Where a change of the noise by this much could be missed, nothing is known.
 
 
 class ChannelState(NamedTuple):
-    """What has become of one channel. ``verdict`` holds the newest period to the specification."""
+    """What has become of one channel.
+
+    ``verdict`` holds the ``view`` to the specification over the newest period. A channel that has
+    died or gone over it within that period is judged as it is at the end.
+    """
 
     channel: str
     status: str
     reason: str
     verdict: str
     findings: tuple[Finding, ...]
+    view: int
 
 
 class MissionState(NamedTuple):
@@ -47,6 +53,8 @@ class MissionState(NamedTuple):
     baseline_start: np.datetime64
     baseline_orbits: int
     channels: list[ChannelState]
+    pooled: Record
+    """The newest period as one time step."""
 
     @property
     def status(self) -> str:
@@ -74,8 +82,10 @@ def check_summary(
     values = summary.read(names, slice(oldest, None)).values
     values["code_unevenness"] = shared_error.unevenness(values, summary.attrs)
     newest = np.arange(oldest, len(summary.time)) >= first
-    pooled = judge(summary.pooled_from(first).values, specified)
-    window = Window(values, headline, newest, float(last / DAY), specified, pooled)
+    pooled = summary.pooled_from(first)
+    window = Window(
+        values, headline, newest, float(last / DAY), specified, judge(pooled.values, specified)
+    )
     return MissionState(
         mission_of(summary.attrs),
         summary.bounds[first:].min(),
@@ -84,6 +94,7 @@ def check_summary(
         summary.bounds[oldest, 0],
         first - oldest,
         [_state(window, channel, name) for channel, name in enumerate(summary.channels)],
+        pooled,
     )
 
 
@@ -100,6 +111,9 @@ def _state(window: Window, channel: int, name: str) -> ChannelState:
                 steady[own.kind] = own.limit
             else:
                 found.append(own)
+    for own in found:
+        if own.kind in _AT_THE_END and window.faulty[own.kind][channel, -1] and verdict != DEAD:
+            verdict = _AT_THE_END[own.kind] if verdict or own.kind == "dead" else ""
     found.sort(key=lambda own: not own.alarm)
     words = [
         own.text if own.alarm or window.newest.all() else f"{own.text} (not new)" for own in found
@@ -118,7 +132,9 @@ def _state(window: Window, channel: int, name: str) -> ChannelState:
             if limit <= _WIDEST
         ]
         words += within + ["meets its specification"] * (verdict == MEETS and not found)
-    return ChannelState(name, status, "; ".join(words), verdict, tuple(found))
+    return ChannelState(
+        name, status, "; ".join(words), verdict, tuple(found), view_of(window.values, channel)
+    )
 
 
 def _too_little(window: Window, channel: int, steady: dict[str, float]) -> str:

@@ -13,11 +13,12 @@ from calnoise.errors import InputError, SettingsError
 from calnoise.product.older import upgrade
 from calnoise.product.parts import StoredValues, pool_parts, steps_in_part, take_steps
 from calnoise.product.record import Record
-from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES
+from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES, POOLING_VARIABLES
 
 Duration = str | timedelta | np.timedelta64
 DAY = np.timedelta64(1, "D")
 MONTH = 30 * DAY
+FOR_POOLING = frozenset({*COORDINATES, *BLOCK_VARIABLES, *POOLING_VARIABLES, "specified_nedt"})
 
 _SECONDS = {"min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _LONGEST = 200 * 365 * 86_400  # Seconds. Times in nanoseconds reach only a little further.
@@ -68,7 +69,7 @@ class Summary:
             source = source if stored else upgrade(source)
             self._values, self.attrs = source.values, source.attrs
         else:
-            self._values = StoredValues(source, {*COORDINATES, *BLOCK_VARIABLES})
+            self._values = StoredValues(source, FOR_POOLING)
             self.attrs = self._values.frame.attrs
         self.time: np.ndarray = self._values["time"]
         self.bounds: np.ndarray = self._values["time_bounds"]
@@ -91,6 +92,5 @@ class Summary:
         """Return the orbits from ``first`` on, pooled."""
         stored = isinstance(self._values, StoredValues)
         size = steps_in_part(self._values.frame) if stored else len(self.time)
-        names = {*BLOCK_VARIABLES, "specified_nedt"}
         starts = range(first, len(self.time), size)
-        return pool_parts(self.read(names, slice(start, start + size)) for start in starts)
+        return pool_parts(self.read(FOR_POOLING, slice(start, start + size)) for start in starts)

@@ -1,13 +1,19 @@
 """The short table of noise by channel that a run ends with."""
 
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from calnoise.archive.layout import printable
+from calnoise._text import printable
+from calnoise.monitor.findings import minute
+from calnoise.monitor.series import noise_in_counts
+from calnoise.monitor.specification import ABOVE, specifications, verdicts, view_of
+from calnoise.monitor.states import OK, check_summary
+from calnoise.monitor.summaries import Summary
 from calnoise.noise.declaration import RADIANCE, Values
 from calnoise.noise.flags import Quality
-from calnoise.noise.statistics.nedt import IN_KELVIN
 from calnoise.product.mission import mission_of, stated_scene
 from calnoise.product.record import Record
 
@@ -30,21 +36,20 @@ _NO_DOUBT = (
 )
 
 
-def noise_in_counts(name: str) -> str:
-    """Return the name of the deviation that an NEDT is made from."""
-    return IN_KELVIN.get(name, name)
-
-
-def headline_table(pooled: Record, orbits: int, faulty: int) -> dict[str, Any]:
+def headline_table(pooled: Record, orbits: int, faulty: int, path: Path) -> dict[str, Any]:
     """Return a title, column names, rows and notes as text, for a mission's pooled warm view.
 
     A channel without an NEDT shows its noise in counts, of the space view if it has no other.
-    ``faulty`` is the number of orbit files in which the reader found a fault.
+    ``faulty`` is the number of orbit files in which the reader found a fault, and ``path`` is that
+    of the summary.
     """
     values, headline = pooled.values, pooled.attrs["headline"]
     names = ["nedt", "nedn"] if headline == "nedt" else [headline, "nedt", "pixel_nedt"]
     seen = values["scan_count"][..., 0] + values["screened_count"][..., 0].sum(-1) > 0
-    rows = [_row(values, channel, names) for channel in np.flatnonzero(seen.any(1)).tolist()]
+    # One orbit, pooled, has all that its summary has.
+    summary = Summary(path if orbits > 1 else pooled)
+    over = [verdict == ABOVE for verdict in verdicts(pooled, specifications(summary))]
+    rows = [_row(values, c, names, over[c]) for c in np.flatnonzero(seen.any(1)).tolist()]
 
     meanings = [f"{name} {words}" for name, words in _MEANINGS.items() if name in names]
     notes = ["; ".join(meanings) + "."]
@@ -53,15 +58,27 @@ def headline_table(pooled: Record, orbits: int, faulty: int) -> dict[str, Any]:
     notes += filter(None, [stated_scene(pooled.attrs)])
     if faulty:
         notes.append(f"Faults were found in {faulty} of the orbit files; files.csv names them.")
+    if orbits > 1:
+        notes += map(printable, _newest_day(summary))
     days = dict.fromkeys(np.datetime_as_string(values["time_bounds"][0], "D").tolist())
     title = f"{mission_of(pooled.attrs)}: {orbits} orbit{'s' * (orbits > 1)}, {' to '.join(days)}"
     columns = ["channel", "view", *_with_unit(names, names, "unit"), ""]
     return {"title": printable(title), "columns": columns, "rows": rows, "notes": notes}
 
 
-def _row(values: Values, channel: int, names: list[str]) -> list[str]:
-    scans = values["scan_count"][channel, :, 0]
-    view = int(scans[1] > 0 or (not scans[0] and values["screened_count"][channel, 1].any()))
+def _newest_day(summary: Summary) -> Iterator[str]:
+    """Say what the rows, which pool the whole mission, would hide."""
+    state = check_summary(summary)
+    heading = f"In the newest day, from {minute(state.start)}"
+    for own in state.channels:
+        if own.findings:
+            yield f"{heading}, channel {own.channel}: {'; '.join(f.text for f in own.findings)}."
+    if state.status == OK and not any(own.findings for own in state.channels):
+        yield f"{heading}, no channel shows a change or a fault."
+
+
+def _row(values: Values, channel: int, names: list[str], over: bool) -> list[str]:
+    view = view_of(values, channel)
     kelvin = np.isfinite(values["gain"][channel, 0])
 
     def figure(name: str) -> float:
@@ -71,7 +88,7 @@ def _row(values: Values, channel: int, names: list[str]) -> list[str]:
     if names[0] == "nedt_corrected" and cells[0] == "-" and figure("nedt_upper_bound") > 0:
         cells[0] = f"<{_number(figure('nedt_upper_bound'))}"
     name, unit = printable(str(values["channel_name"][channel])), "K" if kelvin else "counts"
-    marks = ", ".join(_marks(values, channel))
+    marks = ", ".join(["fails its specification"] * over + _marks(values, channel))
     return [name, ("space", "warm")[view], *_with_unit(names, cells, unit), marks]
 
 
