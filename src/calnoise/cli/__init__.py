@@ -11,6 +11,7 @@ import typer
 from calnoise._version import __version__
 from calnoise.cli import simulate
 from calnoise.cli._stdout import checked_stdout
+from calnoise.cli.check import check
 from calnoise.cli.extract import extract
 from calnoise.cli.inspect import inspect
 from calnoise.cli.process import process
@@ -52,13 +53,14 @@ app.command()(extract)
 app.command()(summarise)
 app.command()(report)
 app.command()(table)
+app.command()(check)
 app.command()(uncertainty)
 app.command()(series)
 app.add_typer(simulate.app, name="simulate")
 
 
 def main() -> None:
-    """Run the command. Exit status: 0 all done, 1 an input or output failed, 2 a wrong call."""
+    """Run the command. Exit status: 0 all done, 1 a file failed, 2 a wrong call, 3 an alarm."""
     # Full collections during the imports and at the exit took a quarter of a one-orbit run.
     gc.set_threshold(5000, 10, 200)
     atexit.register(gc.freeze)

@@ -55,7 +55,7 @@ def given_for(platform: str, by_platform: Mapping[str, Table], channel: str) -> 
     return next(((term, float(own[term])) for term in SPECIFICATIONS if term in own), None)
 
 
-def specified(instrument: Instrument) -> dict[str, Floats]:
+def limits_of(instrument: Instrument) -> dict[str, Floats]:
     """Return each of `SPECIFICATIONS` by channel. One from the settings replaces a built-in one."""
     limits = {term: np.full(len(instrument.channels), np.nan) for term in SPECIFICATIONS}
     limits["specified_nedt"][:] = instrument.specified_nedt()

@@ -12,6 +12,7 @@ from calnoise.bursts import check_bursts
 from calnoise.config import Config, ConfigLike, load_config
 from calnoise.errors import SettingsError
 from calnoise.instruments import Instrument, instrument_of
+from calnoise.instruments.specifications import limits_of
 from calnoise.noise import axes
 from calnoise.noise.analysis import INPUTS, run_analysis
 from calnoise.noise.blocks import join_blocks
@@ -101,7 +102,7 @@ def _known_at_once(timelines: Sequence[Timeline], instrument: Instrument, sample
         "channel_name": np.array(instrument.channels),
         "other_channel_name": np.array(instrument.channels),
         "knot_spacing": np.full(len(bounds), block_scans * instrument.scan_period / (knots - 1)),
-        "specified_nedt": instrument.specified_nedt(),
+        **limits_of(instrument),
     }
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from calnoise.instruments.specifications import limits_of
 from calnoise.kernels.types import Bools, Floats, Ints
 from calnoise.noise.axes import root_mean_square
 from calnoise.noise.declaration import RADIANCE, Pooled, Values, Variable, per_block, per_channel
@@ -122,7 +123,7 @@ def _compare(values: Values, specified: Floats, held: str) -> Values:
 def _compare_blocks(orbit: Orbit) -> Values:
     instrument = orbit.instrument
     held = instrument.specified_for or instrument.headline
-    return _compare(orbit.values, instrument.specified_nedt(), held)
+    return _compare(orbit.values, limits_of(instrument)["specified_nedt"], held)
 
 
 @together
@@ -135,6 +136,9 @@ def _compare_pooled(pooled: Pooled) -> Values:
 COMPARISONS = Statistic(
     {
         "specified_nedt": Variable(("channel",), "specified NEDT", "K"),
+        "specified_nedn": Variable(("channel",), "specified noise as radiance", RADIANCE, since=3),
+        "specified_snr": Variable(("channel",), "least specified signal-to-noise ratio", since=3),
+        "specified_counts": Variable(("channel",), "specified headline noise", "count", since=3),
         "nedt_margin": per_channel(
             "specified NEDT less the warm view's NEDT that the specification is about",
             "K",
