@@ -309,10 +309,12 @@ def test_an_unknown_spacecraft_is_asked_for(tmp_path):
 
 
 @pytest.mark.parametrize("kind", GAC)
-def test_nothing_after_lost_bytes_is_taken_for_a_scan(tmp_path, kind):
+def test_nothing_out_of_step_is_taken_for_a_scan(tmp_path, kind):
+    """The scans after lost bytes have no date by which they could be found again."""
     start, length = KINDS[kind][3:]
     data = content(kind, simulated(kind, 600), earth_view=True)
-    del data[start + 4 * length - 2 : start + 4 * length]
+    records(kind, data)[4:, 2:4] = 0
+    data = data[: start + 4 * length - 2] + data[start + 4 * length :]
     bursts = read(tmp_path, data)
     assert flagged(bursts.scan_flags, ScanFlag.DO_NOT_USE) == [*range(4, 599)]
     assert "595 of 599 scans are damaged" in bursts.faults

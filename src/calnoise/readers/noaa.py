@@ -1,6 +1,6 @@
 """What NOAA's level 1b formats share: times, scan numbers, and records of unstated length."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -102,17 +102,19 @@ def find_record_length(
     for length in lengths:
         found = is_scan(view_records(content, start(length), length, layout))
         # Twice the true length finds half the scans; half of it finds them all, and as much else.
+        # After lost bytes another length can meet more scans by chance, but never several in a row.
         if found.any():
-            scores[length] = found.sum() - 0.1 * (~found).sum()
+            in_a_row = (found[2:] & found[1:-1] & found[:-2]).any()
+            scores[length] = (in_a_row, found.sum() - 0.1 * (~found).sum())
     return max(scores, key=scores.__getitem__, default=None)
 
 
-def gather(source: Source, start: int, length: int, layout: np.dtype[np.void]) -> Records:
+def gather(layout: np.dtype[np.void], windows: Iterable[Bytes]) -> Records:
     """Copy the layout's fields, and little else, from every record that is not blank."""
     spans, compact = _spans(layout)
     # Memory that is never written costs nothing, whereas joining pieces costs a tenth of a read.
     rows, count = np.empty((_ORBIT, compact.itemsize), np.uint8), 0
-    for window in source.records(start, length):
+    for window in windows:
         if count + len(window) > len(rows):
             more = np.empty((count + len(window), compact.itemsize), np.uint8)
             rows = np.concatenate([rows[:count], more])

@@ -15,6 +15,7 @@ from calnoise.instruments import Instrument
 from calnoise.kernels.types import Bools
 
 _SAMPLES_FOR_EACH = 20  # That is replaced. A burst that the user has cut short can spare none.
+_LONGEST_GAP = 0.25  # Of a burst.
 # The root mean square of 48 Gaussian samples without the two furthest is 0.89 of their deviation.
 _TRIMMED_SHARE = 0.89
 # The limit of an odd sample, in units of the setting `factor` times the burst's own deviation.
@@ -31,9 +32,24 @@ def mend_views(
         return views
     mended = []
     for counts in views:
-        stand_ins = np.roll(counts, counts.shape[-1] // 2, axis=-1)
-        mended.append(np.where(_odd_samples(counts, instrument, settings), stand_ins, counts))
+        whole = _with_stand_ins(counts, _one_gap(counts))
+        mended.append(_with_stand_ins(whole, _odd_samples(whole, instrument, settings)))
     return mended
+
+
+def _with_stand_ins(counts: np.ndarray, replaced: Bools) -> np.ndarray:
+    if not replaced.any():
+        return counts
+    return np.where(replaced, np.roll(counts, counts.shape[-1] // 2, axis=-1), counts)
+
+
+def _one_gap(counts: np.ndarray) -> Bools:
+    """Return the missing samples of bursts that lack one short run, as after a late mirror."""
+    missing = np.isnan(counts)
+    if not missing.any():
+        return missing
+    runs = (np.diff(missing, prepend=False) & missing).sum(-1, keepdims=True)
+    return np.asarray(missing & (runs == 1) & (missing.mean(-1, keepdims=True) <= _LONGEST_GAP))
 
 
 def changed_bursts(before: Sequence[np.ndarray], after: Sequence[np.ndarray]) -> Bools:

@@ -19,8 +19,8 @@ from calnoise.inputs.source import Source
 from calnoise.instruments import hirs, own_settings
 from calnoise.instruments.base import Floats
 from calnoise.instruments.sounder import load_temperature
-from calnoise.readers import agreement, places
-from calnoise.readers.atovs import level1b
+from calnoise.readers import agreement, channel_flags, places
+from calnoise.readers.atovs import hirs_samples, level1b
 from calnoise.readers.atovs.level1b import flag_where
 from calnoise.readers.identity import Identity
 
@@ -55,10 +55,15 @@ _POSITIONS = slice(8, 56)
 """Before position 8 of a space line the mirror still slews. NOAA uses the same 48 in both views."""
 _ZERO_COUNT = 4096
 _SPACE_LINE, _WARM_LINE = 1, 3
-_SPACE_ENCODER, _WARM_ENCODER = 68, 156
-_MOST_ENCODER_ERRORS = 2  # In a burst; so many may be bit errors of the encoder's own word.
+_ENCODERS = {"space": 68, "warm": 156}
+_MOST_ELSEWHERE = 0.25  # Of a burst's samples. The analysis fills a gap of up to that share.
+_WRONG_FILTER = (
+    "several channels jump to another level together, as when the filter wheel is out of step; "
+    "those bursts are left out"
+)
 _BAD_TIME, _MOON = 1 << 23 | 1 << 22, 1 << 9  # Of "line_quality".
 _FILL = 1 << 6 | 1 << 5  # Of "element_quality".
+_FEW_LINES = 3
 _READINGS = 5  # Of each thermometer on a line.
 _POLYNOMIAL_SCALES = np.array([1e6, 1e9, 1e14, 1e17, 1e21, 1e25])
 _CALIBRATION_SCALES = np.array([1e12, 1e9, 1e6])
@@ -89,6 +94,9 @@ def read(source: Source, config: Config) -> xr.Dataset:
             f"is HIRS level 1b whose {len(file.lines)} lines hold no calibration cycle: a space "
             "line with the warm line that follows it"
         )
+    # Only the cycles go on to the analysis, which cannot count the lines that are lost.
+    if (timeless := np.count_nonzero(np.isnat(file.time))) > _FEW_LINES:
+        file.faults.append(f"{timeless} of {len(file.lines)} lines are damaged: no possible time")
     space_lines, warm_lines = file.lines[first], file.lines[first + 1]
     instrument, constants = _instrument(file, config)
     kelvin, notes = load_temperature(
@@ -100,18 +108,15 @@ def read(source: Source, config: Config) -> xr.Dataset:
     file.faults.extend(notes)
     line_quality = space_lines["line_quality"] | warm_lines["line_quality"]
     scan_flags = file.flags[first] | file.flags[first + 1]
-    space, warm = _counts(space_lines), _counts(warm_lines)
-    burst_flags = (
-        flag_where(np.isnan(space).all(-1), BurstFlag.SPACE_INCOMPLETE)
-        | flag_where(np.isnan(warm).all(-1), BurstFlag.WARM_INCOMPLETE)
-        | flag_where(_mirror_elsewhere(space_lines, _SPACE_ENCODER), BurstFlag.SPACE_DO_NOT_USE)
-        | flag_where(_mirror_elsewhere(warm_lines, _WARM_ENCODER), BurstFlag.WARM_DO_NOT_USE)
-        | flag_where(line_quality & _MOON, BurstFlag.MOON)
-    )
+    space, space_flags = _on_target(space_lines, "space", file.faults)
+    warm, warm_flags = _on_target(warm_lines, "warm", file.faults)
+    burst_flags = space_flags | warm_flags | flag_where(line_quality & _MOON, BurstFlag.MOON)
     # The sources disagree on the order and the meaning of HIRS/3's channel flags.
     if file.platform not in hirs.THIRD_GENERATION:
         words = space_lines["channel_quality"] | warm_lines["channel_quality"]
-        burst_flags |= level1b.channel_flags(words[:, _SLOTS].T)
+        heeded, notes = channel_flags.weigh(words[:, _SLOTS].T, space, warm, hirs.CHANNELS)
+        burst_flags |= heeded
+        file.faults.extend(notes)
 
     bursts = make_bursts(
         space,
@@ -169,15 +174,29 @@ def _counts(lines: NDArray[np.void]) -> NDArray[np.float32]:
     return np.where(measured, words - np.float32(_ZERO_COUNT), np.nan).astype(np.float32, order="C")
 
 
-def _mirror_elsewhere(lines: NDArray[np.void], target: int) -> NDArray[np.bool_]:
-    """Say for each line whether the encoder puts the mirror off its target.
+def _on_target(
+    lines: NDArray[np.void], view: str, faults: list[str]
+) -> tuple[NDArray[np.float32], level1b.Flags]:
+    """Return a view's counts and its `BurstFlag` bits, and add a sentence for what they lack.
 
-    The flags for a misplaced mirror cannot serve: Metop's HIRS always sets them. If the encoder
-    never reads the value that is known from NOAA-15 and -19, the counts must speak for themselves.
+    Samples that the mirror took elsewhere are NaN. If they are many, their burst is flagged.
     """
+    counts = _counts(lines)
     encoder = lines["elements"][:, _POSITIONS, 0] >> 8 & 0xFF
-    elsewhere = (encoder != target).sum(1) > _MOST_ENCODER_ERRORS
-    return np.asarray(elsewhere & ~elsewhere.all())
+    elsewhere = hirs_samples.mirror_elsewhere(encoder, _ENCODERS[view])
+    astray = elsewhere.mean(1) > _MOST_ELSEWHERE
+    elsewhere[astray] = False
+    counts[:, elsewhere] = np.nan
+    torn = hirs_samples.wheel_out_of_step(counts) & ~astray
+    for marked, text in (
+        (elsewhere.any(1), "the mirror is off the target for a few samples, which are left out"),
+        (astray, "the mirror is off the target for long; those bursts are left out"),
+        (torn, _WRONG_FILTER),
+    ):
+        if marked.any():
+            faults.append(f"in {marked.sum()} of {len(lines)} {view} views {text}")
+    flags = flag_where(np.isnan(counts).all(-1), BurstFlag[f"{view.upper()}_INCOMPLETE"])
+    return counts, flags | flag_where(astray | torn, BurstFlag[f"{view.upper()}_DO_NOT_USE"])
 
 
 def _instrument(file: level1b.Level1b, config: Config) -> tuple[hirs.Hirs, dict[str, Any]]:

@@ -9,7 +9,7 @@ from calnoise.bursts import BurstFlag, make_bursts
 from calnoise.config import Config
 from calnoise.instruments.base import Floats
 from calnoise.instruments.sounder import Sounder, load_temperature
-from calnoise.readers import places
+from calnoise.readers import channel_flags, places
 from calnoise.readers.atovs import level1b, microwave
 
 RECORD_LENGTH = 3072
@@ -56,6 +56,8 @@ def to_bursts(
     # Four zeros say that the angles were not worked out.
     angles = lines["moon_angles"]
     moon = level1b.flag_where(angles.any(1) & (angles.min(1) < _MOON_ANGLE), BurstFlag.MOON)
+    heeded, notes = channel_flags.weigh(lines["channel_quality"].T, space, warm, channels)
+    file.faults.extend(notes)
     bursts = make_bursts(
         space,
         warm,
@@ -66,7 +68,7 @@ def to_bursts(
         scan_period=layout.line_period,
         warm_temperature=np.tile(kelvin, (len(channels), 1)),
         scan_flags=file.flags | scan_flags,
-        burst_flags=level1b.channel_flags(lines["channel_quality"].T) | moon | burst_flags,
+        burst_flags=heeded | moon | burst_flags,
         **file.below(),
     )
     bands = microwave.band_constants(file.header["bands"], kind.nominal_wavenumbers())

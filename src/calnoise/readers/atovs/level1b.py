@@ -5,7 +5,8 @@ NOAA writes them big-endian, and AAPP in its machine's byte order. The layouts f
 formats document, NWPSAF-MF-UD-003.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,10 +15,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from calnoise.bursts import BurstFlag, ScanFlag
 from calnoise.config import Config
-from calnoise.inputs.source import Source
+from calnoise.inputs.source import Bytes, Source
 from calnoise.readers import dates, noaa, places, satellites
 from calnoise.readers.agreement import Agreement
 from calnoise.readers.identity import Identity
+from calnoise.readers.records import Grid, read_records, shortfall
 
 Fields = dict[str, tuple[int, Any]]
 """The offset and the numpy type of each field of a record, without a byte order."""
@@ -40,7 +42,6 @@ _HEADER: Fields = {
 }
 _LINE: Fields = {"number": (0, "u2"), "year": (2, "u2"), "day": (4, "u2"), "ms": (8, "u4")}
 _DO_NOT_USE, _TIME_ERROR = 1 << 31, 1 << 30  # Of a line's "quality".
-_ALL_WARM_BAD, _ALL_SPACE_BAD = 1 << 5, 1 << 4  # Of a channel's quality word.
 
 
 class Layout(NamedTuple):
@@ -103,7 +104,7 @@ def read(source: Source, config: Config, layout: Layout) -> Level1b:
     start = _find_header(source, layout)
     if start is None:
         raise source.error(f"is not {layout.instrument} level 1b")
-    header, lines = start.header, _lines(source, layout, start)
+    header, (lines, breaks) = start.header, _lines(source, layout, start)
     time = noaa.scan_times(lines["year"], lines["day"], lines["ms"])
 
     name = satellites.data_set_name(source, header["name"])
@@ -127,24 +128,14 @@ def read(source: Source, config: Config, layout: Layout) -> Level1b:
 
     flags = flag_where(lines["quality"] & _DO_NOT_USE, ScanFlag.DO_NOT_USE)
     flags |= flag_where(settled.bad | (lines["quality"] & _TIME_ERROR > 0), ScanFlag.BAD_TIME)
-    shortfall = source.shortfall(len(lines), int(header["line_count"]))
-    faults = [fault for fault in (shortfall, *satellite.faults, *settled.faults) if fault]
+    missing = shortfall(source, len(lines), int(header["line_count"]), breaks)
+    faults = [fault for fault in (missing, *satellite.faults, *settled.faults) if fault]
     return Level1b(header, lines, satellite.name, settled.time, flags, faults, settled.attrs)
 
 
 def flag_where(condition: ArrayLike, flag: ScanFlag | BurstFlag) -> Flags:
     """Return ``flag`` wherever ``condition`` is true or not zero, and no flag elsewhere."""
     return np.where(condition, np.uint8(flag), np.uint8(0))
-
-
-def channel_flags(words: NDArray[np.uint16]) -> Flags:
-    """Return the `BurstFlag` bits of channels' quality words that call a whole view bad.
-
-    The bits for some bad samples are not used. They hold NOAA's own screening of the counts, which
-    would cut the tails off the noise.
-    """
-    space = flag_where(words & _ALL_SPACE_BAD, BurstFlag.SPACE_DO_NOT_USE)
-    return space | flag_where(words & _ALL_WARM_BAD, BurstFlag.WARM_DO_NOT_USE)
 
 
 def _record(fields: Fields, length: int, byte_order: Literal[">", "<"]) -> np.dtype[np.void]:
@@ -171,18 +162,28 @@ def _header_time(header: np.void, which: str) -> np.datetime64:
     return noaa.scan_times(*([header[f"{which}_{part}"]] for part in ("year", "day", "ms")))[0]
 
 
-def _lines(source: Source, layout: Layout, start: _Start) -> noaa.Records:
-    """Copy the named fields out of each record, in this machine's byte order."""
+def _lines(source: Source, layout: Layout, start: _Start) -> tuple[noaa.Records, int]:
+    """Return the lines, and the number of places at which bytes were lost."""
     fields, length = _LINE | layout.line, layout.record_length
-    stored = _record(fields, length, start.byte_order)
-    packed = np.dtype([(name, kind) for name, (_, kind) in fields.items()])
     header_records = int(start.header["header_records"])
     if not 1 <= header_records <= _MOST_HEADER_RECORDS:
         header_records = 1
-    windows = source.records(start.offset + length * header_records, length)
-    parts = [window.view(stored)[:, 0].astype(packed) for window in windows]
-    if not parts:
+    years = start.header["start_year"], start.header["end_year"]
+    grid = Grid(start.offset + length * header_records, length, years, start.byte_order)
+    gather = partial(_copy_fields, fields, length, start.byte_order)
+    lines, breaks = read_records(source, grid, gather)
+    if not len(lines):
         raise source.error(
             f"is {layout.instrument} level 1b that is cut short before its first whole scan"
         )
-    return np.concatenate(parts)
+    return lines, breaks
+
+
+def _copy_fields(
+    fields: Fields, length: int, byte_order: Literal[">", "<"], windows: Iterable[Bytes]
+) -> noaa.Records:
+    """Copy the named fields out of each record, in this machine's byte order."""
+    stored = _record(fields, length, byte_order)
+    packed = np.dtype([(name, kind) for name, (_, kind) in fields.items()])
+    parts = [window.view(stored)[:, 0].astype(packed) for window in windows]
+    return np.concatenate([np.empty(0, packed), *parts])

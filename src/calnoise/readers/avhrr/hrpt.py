@@ -53,8 +53,6 @@ def read(source: Source, config: Config) -> xr.Dataset:
         raise source.error("is raw HRPT, cut short inside its first frame")
     words = np.frombuffer(rows, f"{order}u2").reshape(-1, WORDS).astype(np.uint16)
     faults = [source.shortfall(len(words))]
-    if breaks:
-        faults.append(f"frame sync is lost and found again {breaks} time(s); scans may be missing")
 
     day, *parts = (words[:, TIME_WORD + k].astype(np.int64) & 1023 for k in range(4))
     day, ms = day >> 1, (parts[0] & 127) << 20 | parts[1] << 10 | parts[2]
@@ -72,6 +70,13 @@ def read(source: Source, config: Config) -> xr.Dataset:
     # Frames have neither a header nor numbers, but their order counts them.
     period, life = layouts.SCAN_PERIODS["HRPT"], Life() if simulated else life_of(platform)
     settled = dates.settle(source, time, np.arange(len(time)), period, dates.Stated(), life)
+    if breaks:
+        steps = np.diff(settled.time)[np.array(breaks) - 1] / np.timedelta64(1, "s") / period
+        missing = int(np.nan_to_num(np.rint(steps) - 1).clip(0).sum())
+        faults.append(
+            f"frame sync is lost and found again {len(breaks)} time(s); by their times, "
+            f"{missing} scan(s) are missing there"
+        )
     settled = settled._replace(faults=[*doubts, *settled.faults])
     scans = telemetry.Scans(words, settled, platform, period, *np.zeros((2, len(words)), bool))
     if platform in KLM_PLATFORMS:
@@ -95,9 +100,9 @@ def _byte_order(source: Source) -> str | None:
     return None
 
 
-def _frames(source: Source, sync: bytes) -> tuple[bytearray, bytes, int]:
-    """Return the telemetry of every whole frame, the first frame, and how often sync was lost."""
-    rows, first, breaks = bytearray(), b"", 0
+def _frames(source: Source, sync: bytes) -> tuple[bytearray, bytes, list[int]]:
+    """Return the telemetry of every whole frame, the first frame, and those that follow a break."""
+    rows, first, breaks = bytearray(), b"", []
     content, at, locked = b"", 0, False
     for piece in source.pieces():
         # A frame that lost bytes is followed early by the next, so its body is kept to search.
@@ -111,14 +116,15 @@ def _frames(source: Source, sync: bytes) -> tuple[bytearray, bytes, int]:
                 if found < 0:
                     at = len(content) - len(sync)
                     break
-                at, locked, breaks = found, True, breaks + bool(rows)
+                at, locked = found, True
+                breaks.append(len(rows) // (2 * WORDS))
                 if at + _FRAME > len(content):
                     break
             rows += content[at : at + 2 * WORDS]
             first = first or content[at : at + _FRAME]
             at += _FRAME
     source.cut_short |= locked and at < len(content) and sync.startswith(content[at : at + 4])
-    return rows, first, breaks
+    return rows, first, [frame for frame in breaks if 0 < frame < len(rows) // (2 * WORDS)]
 
 
 def _opens_frame(start: bytes, sync: bytes) -> bool:

@@ -1,18 +1,19 @@
 """NOAA level 1b in the KLM format (NOAA-15 on, Metop), and AAPP's variant of it."""
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from calnoise.bursts import BurstFlag
 from calnoise.config import Config
 from calnoise.inputs.source import Source
 from calnoise.readers import dates, noaa, places, satellites
 from calnoise.readers.avhrr import checks, layouts, telemetry
 from calnoise.readers.avhrr.layouts import AAPP_LENGTH, KLM_HEADER, KLM_SCAN
 from calnoise.readers.identity import Identity
+from calnoise.readers.records import Grid, read_records, shortfall
 
 PLATFORMS = {number: name for name, (number, _) in satellites.KLM_PLATFORMS.items()}
 _BYTE_ORDERS: tuple[Literal[">"], Literal["<"]] = (">", "<")
@@ -20,7 +21,6 @@ _BYTE_ORDERS: tuple[Literal[">"], Literal["<"]] = (">", "<")
 _FATAL, _BAD_TIME, _PSEUDO_NOISE = 1 << 31, 1 << 30, 1
 _TIME_IS_WRONG = 0b1100_0000  # In the byte of time problems: bits 23 and 22 of AAPP's word.
 _SUNLIGHT = {"3b": 0b11 << 6, "4": 0b11 << 4, "5": 0b11 << 2}
-_ALL_WARM_BAD, _ALL_SPACE_BAD = 1 << 5, 1 << 4
 
 
 class _File(NamedTuple):
@@ -51,7 +51,10 @@ def read(source: Source, config: Config) -> xr.Dataset:
     file = _find_header(source)
     length = _record_length(source, file) if file else None
     assert file and length
-    records = noaa.gather(source, file.offset + length, length, file.layout)
+    little_endian = file.layout["number"] == np.dtype("<u2")
+    years = file.header["start_year"], file.header["end_year"]
+    grid = Grid(file.offset + length, length, years, "<" if little_endian else ">")
+    records, breaks = read_records(source, grid, partial(noaa.gather, file.layout))
     # The count of header records is believed only as far as they do not look like scans.
     extra = _is_scan(records[: max(int(file.header["header_count"]) - 1, 0)])
     records = records[extra.argmax() if extra.any() else len(extra) :]
@@ -69,16 +72,13 @@ def read(source: Source, config: Config) -> xr.Dataset:
     wild = noaa.wild_numbers(records["number"], settled.time, period)
 
     quality = records["quality"].astype(np.uint32)
-    by_channel = records["channel_quality"]
     mode = np.minimum(records["status"] & 3, telemetry.MODE_UNKNOWN)
     below = places.from_klm(records, quality)
     if aapp:
         # AAPP does not initialise the channel flags, nor some bits of the quality word, and gives
         # other bits another meaning.
         quality &= _FATAL | _BAD_TIME
-        by_channel = np.zeros_like(by_channel)
         mode = _aapp_channel_3(mode, words)
-    little_endian = file.layout["number"] == np.dtype("<u2")
     time_problem = records["line_flags"][:, 2 if aapp and little_endian else 1]
     scans = telemetry.Scans(
         words=words,
@@ -88,12 +88,13 @@ def read(source: Source, config: Config) -> xr.Dataset:
         do_not_use=quality & (_FATAL | _PSEUDO_NOISE) != 0,
         bad_time=wild | (quality & _BAD_TIME != 0) | (time_problem & _TIME_IS_WRONG != 0),
         channel_3=mode,
-        burst_flags=_burst_flags(quality, by_channel),
+        sunlit=telemetry.sunlit(quality, _SUNLIGHT),
+        channel_quality=None if aapp else records["channel_quality"],
         coefficients=_coefficients(records, int(file.header["version"]), aapp),
         places=below,
     )
-    shortfall = source.shortfall(len(records), int(file.header["scan_count"]))
-    faults = [shortfall, *satellite.faults]
+    missing = shortfall(source, len(records), int(file.header["scan_count"]), breaks)
+    faults = [missing, *satellite.faults]
     return telemetry.to_bursts(scans, config, file.format(length), faults, simulated)
 
 
@@ -170,19 +171,3 @@ def _aapp_words(source: Source, records: noaa.Records) -> telemetry.Words:
             "is AAPP level 1b without readable telemetry words; give calnoise the raw HRPT frames"
         )
     return plain
-
-
-def _burst_flags(
-    quality: NDArray[np.uint32], by_channel: NDArray[np.uint16]
-) -> dict[str, NDArray[np.integer]]:
-    flags: dict[str, NDArray[np.integer]] = {}
-    for (name, sunlight), column in zip(_SUNLIGHT.items(), by_channel.T, strict=True):
-        own = column.astype(np.uint16)
-        if not (own.any() or (quality & sunlight).any()):
-            continue
-        flags[name] = (
-            (quality & sunlight != 0) * np.uint8(BurstFlag.SUNLIGHT)
-            | (own & _ALL_WARM_BAD != 0) * np.uint8(BurstFlag.WARM_DO_NOT_USE)
-            | (own & _ALL_SPACE_BAD != 0) * np.uint8(BurstFlag.SPACE_DO_NOT_USE)
-        )
-    return flags

@@ -1,12 +1,12 @@
 """NOAA level 1b in the POD format: TIROS-N to NOAA-14."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from calnoise.bursts import BurstFlag
 from calnoise.config import Config
 from calnoise.inputs.source import Source
 from calnoise.instruments.sun import solar_zenith_angle
@@ -14,6 +14,7 @@ from calnoise.readers import agreement, dates, noaa, places, satellites
 from calnoise.readers.avhrr import checks, layouts, telemetry
 from calnoise.readers.avhrr.layouts import POD_HEADER, POD_SCAN
 from calnoise.readers.identity import Identity
+from calnoise.readers.records import Grid, read_records, shortfall
 
 _DO_NOT_USE = 1 << 31 | 1 << 24  # Fatal; pseudo-noise in place of data.
 _BAD_TIME = 1 << 30
@@ -47,7 +48,8 @@ def recognise(source: Source) -> Identity | None:
 def read(source: Source, config: Config) -> xr.Dataset:
     file = _examine(source)
     assert file and file.length
-    records = noaa.gather(source, file.start, file.length, POD_SCAN)
+    grid = Grid(file.start, file.length, (file.header["start_date"], file.header["end_date"]))
+    records, breaks = read_records(source, grid, partial(noaa.gather, POD_SCAN))
     time = _times(records["date"], records["ms"])
     declared = int(file.header["scan_count"])
     if file.data_type == "GAC" and _ends_with_padding(records, time, declared):
@@ -73,14 +75,10 @@ def read(source: Source, config: Config) -> xr.Dataset:
         bad_time=wild | (quality & _BAD_TIME != 0),
         channel_3=_channel_3(words, satellite.name),
         coefficients=checks.Coefficients(records["coefficients"][..., ::-1], layouts.POD_SCALES),
-        burst_flags={
-            name: (quality & bit != 0) * np.uint8(BurstFlag.SUNLIGHT)
-            for name, bit in _SUNLIGHT.items()
-            if (quality & bit).any()
-        },
+        sunlit=telemetry.sunlit(quality, _SUNLIGHT),
         places=_places(records, quality, settled.time),
     )
-    faults = [source.shortfall(len(records), declared), *satellite.faults]
+    faults = [shortfall(source, len(records), declared, breaks), *satellite.faults]
     return telemetry.to_bursts(scans, config, file.format, faults, simulated)
 
 

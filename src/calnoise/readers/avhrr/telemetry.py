@@ -14,6 +14,7 @@ from calnoise.config import Config
 from calnoise.instruments import own_settings
 from calnoise.instruments.avhrr import THIRD_GENERATION, Avhrr, channel_names
 from calnoise.kernels.telemetry import copy_bursts, unpack_triples
+from calnoise.readers import channel_flags
 from calnoise.readers.agreement import Agreement
 from calnoise.readers.avhrr import checks
 from calnoise.readers.avhrr.layouts import (
@@ -49,7 +50,10 @@ class Scans:
     bad_time: Mask
     channel_3: NDArray[np.integer] | None = None
     """The mode that the file states. By default, that of the ID word."""
-    burst_flags: dict[str, NDArray[np.integer]] = field(default_factory=dict)
+    sunlit: dict[str, Mask] = field(default_factory=dict)
+    """By channel, the scans with sunlight on the warm target."""
+    channel_quality: NDArray[np.uint16] | None = None
+    """(scan, channel): NOAA's quality words of 3b, 4 and 5."""
     coefficients: checks.Coefficients | None = None
     places: Places = field(default_factory=dict)
 
@@ -82,6 +86,12 @@ def looks_solar(words: Words, slot: int) -> Mask:
     return ((space > 0) & (space < _SOLAR_BELOW)).sum(axis=0, dtype=np.uint8) > SAMPLES // 2
 
 
+def sunlit(quality: NDArray[np.uint32], bits: dict[str, int]) -> dict[str, Mask]:
+    """Return the scans whose quality word has a channel's bits, for the channels that have any."""
+    ever = int(np.bitwise_or.reduce(quality))
+    return {name: quality & own != 0 for name, own in bits.items() if ever & own}
+
+
 def to_bursts(
     scans: Scans, config: Config, format_name: str, faults: list[str], simulated: bool
 ) -> xr.Dataset:
@@ -108,8 +118,15 @@ def to_bursts(
             flags[row, incomplete] |= int(BurstFlag.WARM_INCOMPLETE)
         else:
             warm[row] = np.nan
-        if name in scans.burst_flags:
-            flags[row] |= scans.burst_flags[name].astype(np.uint8) * when
+        if name in scans.sunlit:
+            flags[row, scans.sunlit[name] & when] |= int(BurstFlag.SUNLIGHT)
+    if scans.channel_quality is not None and scans.channel_quality.any():
+        thermal = [name for name in checks.THERMAL if name in measured]
+        last = slice(-len(thermal), None)
+        quality = scans.channel_quality.T[: len(thermal)] * [measured[name] for name in thermal]
+        heeded, notes = channel_flags.weigh(quality, space[last], warm[last], thermal)
+        flags[last] |= heeded
+        faults = [*faults, *notes]
     prt = np.empty((len(words), 3), np.float32)
     copy_bursts(words, PRT_WORD, 1, always, prt, incomplete)
 
