@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from support.made import PATTERN, bursts, flagged, pooled
 
 import calnoise
+from calnoise.noise.statistics.sampling import relative_errors
 
 SCANS = 6000
 
@@ -104,28 +105,51 @@ def draw(kind, rng, scans, samples):
     return np.rint(500.2 + (0.3 if kind == "quiet" else 5) * white)
 
 
+def stated_errors(counts, block):
+    """Yield each block's deviation along scans and then within bursts, with its uncertainty."""
+    along = np.append(np.nan, np.mean(np.diff(counts, axis=0) ** 2, 1) / 2)
+    along[::block] = np.nan
+    within = np.mean(np.diff(counts) ** 2, 1) / 2
+    edges = np.arange(0, len(counts) + 1, block)
+    for terms, relative in zip(
+        (along, within),
+        relative_errors(along[None, None], within[None, None], edges, counts.shape[1]),
+        strict=True,
+    ):
+        deviation = np.sqrt(np.nanmean(terms.reshape(-1, block), 1))
+        yield deviation, deviation * relative[0, 0]
+
+
 @pytest.mark.parametrize(
-    ("kind", "samples", "block"),
+    ("kind", "samples", "block", "blocks"),
     [
-        ("white", 2, 300),
-        ("white", 4, 10),
-        ("flicker", 4, 300),
-        ("offsets", 4, 300),
-        ("student", 4, 300),
-        ("quiet", 10, 200),
+        ("white", 2, 300, 4000),
+        ("white", 4, 10, 8000),
+        ("flicker", 4, 300, 4000),
+        ("offsets", 4, 300, 12_000),
+        ("student", 4, 300, 4000),
+        ("quiet", 10, 200, 1500),
     ],
 )
-def test_the_uncertainties_cover_the_scatter(kind, samples, block):
-    counts = draw(kind, np.random.default_rng(0), 400 * block, samples)
+def test_the_uncertainties_cover_the_scatter(kind, samples, block, blocks):
+    """So many blocks are drawn that chance is three standard errors from each limit."""
+    counts = draw(kind, np.random.default_rng(0), blocks * block, samples)
+    for axis, (deviation, uncertainty) in enumerate(stated_errors(counts, block)):
+        truth = np.sqrt(np.mean(np.diff(counts, axis=axis) ** 2) / 2)
+        errors = abs(deviation - truth) / uncertainty
+        print(kind, axis, (errors < 1).mean(), (errors < 3).mean())
+        assert 0.6 < (errors < 1).mean() < 0.76
+        assert (errors < 3).mean() > (0.99 if block > 10 else 0.95)  # Ten scans have long tails.
+
+
+@pytest.mark.parametrize(("kind", "block"), [("white", 10), ("offsets", 100)])
+def test_a_product_has_those_uncertainties_and_pools_them(kind, block):
+    counts = draw(kind, np.random.default_rng(0), 400 * block, 4)
     settings = {"block_scans": block, "screening": {"floor": 1000}}
     product = calnoise.characterise(calibrated(counts, instrument="other"), settings)
     blocks, whole = (one.isel(channel=0, view=0) for one in (product, calnoise.pool(product)))
-    for name, axis in (("scan_nedt", 0), ("nedt", 1)):
-        truth = np.sqrt(np.mean(np.diff(counts, axis=axis) ** 2) / 2)
-        errors = abs(blocks[name] - truth) / blocks[f"u_{name}"]
-        print(kind, name, float((errors < 1).mean()), float((errors < 3).mean()))
-        assert 0.6 < (errors < 1).mean() < 0.76
-        assert (errors < 3).mean() > (0.99 if block > 10 else 0.95)  # Ten scans have long tails.
+    for name, expected in zip(("scan_nedt", "nedt"), stated_errors(counts, block), strict=True):
+        assert_allclose([blocks[name], blocks[f"u_{name}"]], expected)
         assert_allclose(whole[f"u_{name}"], blocks[name].std() / 20, rtol=0.15)
 
 

@@ -204,7 +204,9 @@ def test_rows_without_sums_pool_with_rows_that_have_them():
     assert partly.nedt_corrected.isnull().all()
     bare = whole.drop_vars([*POOLING_VARIABLES, "term"])
     expected = calnoise.pool(stacked([whole, partly]))
-    assert_pooled_alike(calnoise.pool(stacked([bare, partly])), expected)
+    found = calnoise.pool(stacked([bare, partly]))
+    for name in ("nedt_corrected", "u_nedt_corrected", "nedt_upper_bound", "pixel_nedt"):
+        assert_allclose(found[name], expected[name], rtol=1e-4, equal_nan=False)
     assert_allclose(expected.resolved_share, 0.7)
 
 

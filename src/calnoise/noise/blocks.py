@@ -70,7 +70,7 @@ def _good_bursts(
     instrument: Instrument,
 ) -> GoodBursts:
     """Return the good ones of the piece's own scans, out of all that the screening looked at."""
-    good = screened.good[at]
+    good, other = screened.good[at], (at[0], 1 - at[1])
     follows = piece.follows & good & ~screened.stepped[at]
     follows[1:] &= good[:-1]
     follows[piece.edges[:-1] + piece.own.start] = False  # The block before may be in another piece.
@@ -88,6 +88,7 @@ def _good_bursts(
         knots=piece.knots,
         limits=instrument.count_limits,
         facts=screened.facts[at].take(rows, 1),
+        other_variances=np.where(screened.good[other], screened.facts[other][1], np.nan)[rows],
         pair_sums=pair_sums,
         sample_sums=sample_sums,
         lag_means=lag_means,

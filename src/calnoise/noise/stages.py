@@ -33,6 +33,8 @@ class GoodBursts:
     """The converter's end stops."""
     facts: Floats
     """(4, scan): each burst's mean, variance, lowest and highest sample."""
+    other_variances: Floats
+    """The variance of the other view's burst on each scan; NaN where that is not good."""
     pair_sums: Floats
     """(block, pair): the sum over scans of (y[i, a] - y[i, b])², for each pair of positions."""
     sample_sums: Floats

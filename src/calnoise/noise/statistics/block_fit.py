@@ -15,6 +15,7 @@ from calnoise.kernels.level_fit import Model
 from calnoise.kernels.sums import batch_sums, pair_sums
 from calnoise.kernels.types import Bools, Floats, Ints
 from calnoise.noise.axes import MIN_SCANS, MOST_KNOTS
+from calnoise.noise.statistics import loud_bursts
 
 NO_SEGMENTS = np.empty(0, level_fit.SEGMENT)
 
@@ -25,7 +26,7 @@ _JUMP = 5.0  # Standard errors; chance gives such a step in under one block of 1
 _WANDER = 0.055  # Counts, root mean square. Less adds under 3 % to the sigma of 0.25 count.
 _CLOSEST_KNOTS = 8  # Scans. Knots that were closer would follow the noise.
 _MAX_STRAY_SHARE = 0.02  # Of the scans. More than that are no accidents, but part of the noise.
-_MAX_ROUNDS = 6  # Enough for a few jumps, closer knots and the strays, one after the other.
+_MAX_ROUNDS = 8  # Enough for loud runs, a few jumps, closer knots and the strays, in turn.
 
 
 class Block(NamedTuple):
@@ -37,6 +38,7 @@ class Block(NamedTuple):
     edges: Ints  # The first scan of each batch, and the end.
     lag_sums: Floats  # (batch, lag): the sum of the scans' mean squared differences.
     measured: Floats  # The mean squared difference at each lag.
+    allan_variances: Floats  # Of each scan.
 
 
 class Likelihood(NamedTuple):
@@ -46,6 +48,7 @@ class Likelihood(NamedTuple):
     cells: np.ndarray
     maximum: level_fit.Maximum
     influence: level_fit.Influence
+    cell_of: Ints
 
 
 class Fit(NamedTuple):
@@ -77,6 +80,8 @@ class Outcome(NamedTuple):
     fit: Fit
     settled: bool  # No jump of the level is left in it.
     unsteady: bool  # A jump was found, or closer knots were needed.
+    loud: Bools  # By scan of the whole block: it is too loud for the fit, and counts apart.
+    strays: Bools  # The same: it has a stray count, or lies about a jump, and does not count.
 
 
 def make_block(
@@ -86,7 +91,8 @@ def make_block(
     if by_scan is None:
         by_scan = pair_sums(counts, np.array([0, len(counts)]))[2]
     edges = _batch_edges(len(counts))
-    return Block(counts, place, knots, edges, *batch_sums(by_scan, start, edges))
+    allan_variances = by_scan[0, start : start + len(counts)] / 2
+    return Block(counts, place, knots, edges, *batch_sums(by_scan, start, edges), allan_variances)
 
 
 @lru_cache(maxsize=256)
@@ -100,29 +106,61 @@ def _without(block: Block, scans: Ints | Bools) -> Block:
     return make_block(counts, place, block.knots)
 
 
-def fit_block(block: Block, rounded: bool) -> Outcome:
-    """Fit a block until no jump, no swing between the knots and no stray count is left."""
-    scans, usual_knots, unsteady = len(block.place), block.knots, False
-    strays_allowed = _MAX_STRAY_SHARE * scans
-    for _ in range(_MAX_ROUNDS):
+def fit_block(block: Block, rounded: bool, other_variances: Floats | None = None) -> Outcome:
+    """Fit a block until no loud run, jump, swing between the knots or stray count is left."""
+    scans, usual_knots, unsteady, jump = len(block.place), block.knots, False, None
+    loud = _plainly_loud(block) if rounded else np.zeros(scans, bool)
+    left, strays_allowed = np.flatnonzero(~loud), _MAX_STRAY_SHARE * scans
+    if loud.any():
+        block = _without(block, loud)
+    for rounds_left in reversed(range(_MAX_ROUNDS)):
         fit = _fit(block, rounded)
         if fit.loud or not rounded:  # Differences within bursts are then blind to the level.
-            return Outcome(fit, True, unsteady)
+            jump = None
+            break
+        jump = _scans_about_a_jump(fit)
+        if not rounds_left:
+            break
+        out = _loud_for_the_fit(fit, loud, left, other_variances)
         strays = fit.likelihood.influence.strays if fit.likelihood else np.empty(0, np.int64)
-        if (jump := _scans_about_a_jump(fit)) is not None:
-            unsteady = True
-            if len(block.place) - jump.sum() < max(scans / 2, MIN_SCANS):
+        if 0 < len(out) <= len(left) - max(scans / 4, MIN_SCANS):
+            loud[left[out]] = True
+        elif jump is not None:
+            unsteady, out = True, np.flatnonzero(jump)
+            if len(left) - len(out) < max((scans - loud.sum()) / 2, MIN_SCANS):
                 break
-            block = _without(block, jump)
         elif block.knots == usual_knots and (finer := _knots_needed(fit)) > 1:
             unsteady = True
             block = block._replace(place=block.place * finer, knots=(block.knots - 1) * finer + 1)
+            continue
         elif 0 < len(strays) <= strays_allowed:
             # Errors in the two lowest bits pass the screening, yet they would set sigma.
-            block, strays_allowed = _without(block, strays), strays_allowed - len(strays)
+            out, strays_allowed = strays, strays_allowed - len(strays)
         else:
             break
-    return Outcome(fit, jump is None, unsteady)
+        block, left = _without(block, out), np.delete(left, out)
+    unused = ~loud
+    unused[left] = False
+    return Outcome(fit, jump is None, unsteady or jump is not None, loud, unused)
+
+
+def _plainly_loud(block: Block) -> Bools:
+    """Return the plainly loud scans, if they leave enough others to fit."""
+    scans, samples = block.counts.shape
+    loud = loud_bursts.plainly_loud(block.allan_variances, samples)
+    return loud & (scans - loud.sum() >= max(scans / 4, MIN_SCANS))
+
+
+def _loud_for_the_fit(fit: Fit, loud: Bools, left: Ints, other_variances: Floats | None) -> Ints:
+    """Return further loud scans of a fit to those that are ``left`` of the whole block."""
+    if not (likelihood := fit.likelihood):
+        return left[:0]
+    found = loud_bursts.loud_for_the_fit(
+        fit.block.counts, likelihood.maximum.terms, likelihood.cell_of, fit.model, bool(loud.any())
+    )
+    if len(strays := likelihood.influence.strays):
+        found[strays] |= loud_bursts.in_loud_company(left[strays], loud, other_variances)
+    return np.flatnonzero(found)
 
 
 def _fit(block: Block, rounded: bool) -> Fit:
@@ -140,7 +178,7 @@ def _fit(block: Block, rounded: bool) -> Fit:
     segments, cells, cell_of = level_fit.histogram(block.counts, block.place, start)
     maximum = level_fit.maximise(segments, cells, start, False)
     influence = level_fit.influence(cells, maximum.terms, cell_of, block.edges, maximum.model)
-    likelihood = Likelihood(segments, cells, maximum, influence)
+    likelihood = Likelihood(segments, cells, maximum, influence, cell_of)
     return Fit(block, maximum.model, maximum.model.sigma, influence.residuals, False, likelihood)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from calnoise.noise.axes import weighted_mean
 from calnoise.noise.declaration import Pooled, Values, Variable, interim, per_block, per_channel
 from calnoise.noise.flags import FileFlag, Quality
-from calnoise.noise.pooling import largest, mean, rms_of_known, together
+from calnoise.noise.pooling import largest, mean, rms_of_known, together, total
 from calnoise.noise.stages import GoodBursts, Orbit, Statistic
 from calnoise.noise.statistics import shared_error, uneven_codes
 from calnoise.noise.statistics.digitisation import correct_block, upper_bound
@@ -32,7 +32,12 @@ def _measure(bursts: GoodBursts) -> Values:
     if len(blocks) and len(bursts.lag_means):
         found = [
             correct_block(
-                bursts.counts[at], bursts.place[at], bursts.knots, bursts.lag_means, at.start
+                bursts.counts[at],
+                bursts.place[at],
+                bursts.knots,
+                bursts.lag_means,
+                at.start,
+                bursts.other_variances[at],
             )
             for at in (slice(edges[block], edges[block + 1]) for block in blocks)
         ]
@@ -43,10 +48,19 @@ def _measure(bursts: GoodBursts) -> Values:
         resolved[blocks] = [one.resolved for one in found]
         flags[blocks] = [
             one.unsteady * Quality.UNSTEADY_LEVEL.value
+            + one.loud * Quality.MIXED_REGIMES.value
             + one.misfit * Quality.MODEL_MISFIT.value
             + (not one.code_width) * Quality.NOT_ROUNDED.value
             for one in found
         ]
+        strays = np.zeros(len(bursts.place), bool)
+        for block, one in zip(blocks, found, strict=True):
+            strays[edges[block] : edges[block + 1]] = one.strays
+        of_block = bursts.edges.searchsorted(np.flatnonzero(strays), "right") - 1
+        values["stray_count"] = np.bincount(of_block, minlength=len(enough))
+        values["stray_variance"] = np.bincount(
+            of_block, bursts.lag_means[0, strays] / 2, len(enough)
+        )
         for name in ("structure_function", "structure_function_covariance"):
             values[name][..., ~resolved] = np.nan
         # These are the shares of the codes until the orbit's unevenness is known.
@@ -221,6 +235,13 @@ CORRECTED = Statistic(
         "code_width": per_block(
             "step between the codes in use; 0 if counts are not whole", "count", pool=largest
         ),
+        "stray_count": per_block(
+            "good scans that the corrected noise leaves out: strays, and those about a jump",
+            dtype="i4",
+            pool=total,
+            since=3,
+        ),
+        "stray_variance": interim("sum of the measured Allan variances of those scans"),
         "fitted_sigma": interim("deviation of the analogue samples about level and pattern"),
         "code_evidence": interim("what a warm block says of the codes' widths", dtype="O"),
         "unevenness_borne_out": interim("part of code_unevenness that the codes in use may have"),

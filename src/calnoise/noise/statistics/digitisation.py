@@ -15,8 +15,9 @@ import numpy as np
 from calnoise.kernels import level_fit, rounding, scatter
 from calnoise.kernels.level_fit import Model
 from calnoise.kernels.sums import code_width
-from calnoise.kernels.types import Floats
+from calnoise.kernels.types import Bools, Floats
 from calnoise.noise.axes import is_long_burst
+from calnoise.noise.statistics import loud_bursts
 from calnoise.noise.statistics.block_fit import Block, Fit, Likelihood, fit_block, make_block
 from calnoise.noise.statistics.model_test import contradicts_model
 
@@ -31,6 +32,8 @@ _MAX_UNCERTAINTY = 0.25  # That of an Allan deviation that leans on the fit.
 # The fall of the log-likelihood at the bound. If 3 counts of a third code are expected, the chance
 # of seeing none is exp(-3), or 5 %.
 _BOUND_DROP = 3.0
+# Loud bursts are told of if they add this much to the variance, and are more than a spike or two.
+_NOTABLE_SHARE, _NOTABLE_DIFFERENCES = 0.05, 8
 
 
 @dataclass
@@ -54,6 +57,10 @@ class Correction:
     """The counts contradict the model, and so the block is not ``resolved``."""
     fit: Fit | None = None
     """The fit behind all this, in units of the converter's step, if it followed the level."""
+    loud: bool = False
+    """Bursts that were too loud for the fit are a notable part of D(k), or of the bound."""
+    strays: Bools | None = None
+    """The scans that do not count."""
 
 
 def upper_bound(deviation: Floats | float, uncertainty: Floats | float) -> Floats:
@@ -62,7 +69,12 @@ def upper_bound(deviation: Floats | float, uncertainty: Floats | float) -> Float
 
 
 def correct_block(
-    counts: Floats, place: Floats, knots: int, by_scan: Floats | None = None, start: int = 0
+    counts: Floats,
+    place: Floats,
+    knots: int,
+    by_scan: Floats | None = None,
+    start: int = 0,
+    other_variances: Floats | None = None,
 ) -> Correction:
     """Correct one block of good bursts, (scan, sample), for digitisation and burst pattern.
 
@@ -71,10 +83,12 @@ def correct_block(
     """
     width = code_width(counts)
     if width <= 1:
-        return _correct(make_block(counts, place, knots, by_scan, start), rounded=width == 1)
+        return _correct(
+            make_block(counts, place, knots, by_scan, start), width == 1, other_variances
+        )
     # Only every few codes are in use, as when counts were shifted left.
     origin = counts[0, 0] % width
-    result = _correct(make_block((counts - origin) / width, place, knots), rounded=True)
+    result = _correct(make_block((counts - origin) / width, place, knots), True, other_variances)
     result.level = result.level * width + origin
     result.pattern *= width
     result.structure *= width**2
@@ -85,8 +99,8 @@ def correct_block(
     return result
 
 
-def _correct(block: Block, rounded: bool) -> Correction:
-    fit, settled, unsteady = fit_block(block, rounded)
+def _correct(block: Block, rounded: bool, other_variances: Floats | None) -> Correction:
+    fit, settled, unsteady, loud, strays = fit_block(block, rounded, other_variances)
     result = _estimate(fit, rounded)
     result.level = result.level[:: (fit.block.knots - 1) // (block.knots - 1)]  # The usual knots.
     result.unsteady, result.fit = unsteady, fit if settled else None
@@ -98,7 +112,27 @@ def _correct(block: Block, rounded: bool) -> Correction:
         result.upper_bound = math.sqrt(_largest_measured(fit.block)[0] / 2 + 0.25)
     elif not result.resolved:
         result.upper_bound = _profile_bound(fit) if rounded else np.nan
+    result.strays = strays
+    if loud.any():
+        _count_in(result, loud_bursts.structures(block.counts[loud], result.pattern), len(loud))
     return result
+
+
+def _count_in(result: Correction, loud: Floats, scans: int) -> None:
+    """Add the D(k) of some ``loud`` bursts, (scan, lag), to what the block's others give.
+
+    How many there are is a matter of chance too, so each is as uncertain as it is large.
+    """
+    usual = 1 - len(loud) / scans
+    share = loud[:, 0].sum() / (2 * scans * result.upper_bound**2)
+    result.loud, result.fit = share > _NOTABLE_SHARE and loud.size >= _NOTABLE_DIFFERENCES, None
+    result.structure = usual * result.structure + loud.sum(0) / scans
+    if result.resolved:
+        excess = (loud - np.nan_to_num(result.structure)) / scans
+        result.covariance = usual**2 * result.covariance + excess.T @ excess
+    else:
+        most = loud[:, 0].sum() + ONE_SIDED_95 * np.linalg.norm(loud[:, 0])
+        result.upper_bound = math.sqrt(usual * result.upper_bound**2 + most / (2 * scans))
 
 
 def _estimate(fit: Fit, rounded: bool) -> Correction:
@@ -222,7 +256,7 @@ def _profile_bound(fit: Fit) -> float:
 
 def _loudest_model(likelihood: Likelihood) -> Model:
     """Return the best model at the sigma where the log-likelihood has fallen by `_BOUND_DROP`."""
-    segments, cells, maximum, _ = likelihood
+    segments, cells, maximum, *_ = likelihood
     lowest = np.log(maximum.terms["chance"]) @ cells["count"] - _BOUND_DROP
     sigma = max(1.1 * maximum.model.sigma, 0.2)
     # The profile is concave in 1 / sigma, so Newton's steps come in from the safe side. Each stops

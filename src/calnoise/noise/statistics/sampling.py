@@ -21,15 +21,24 @@ _WHITE_CORRELATION = 0.25  # Of the squares of two differences that share a valu
 
 def _uncertainties(orbit: Orbit) -> Values:
     terms, edges, samples = orbit.measured.scans, orbit.timeline.edges, orbit.measured.samples
-    # For white noise a squared difference has a relative variance of 2. A term is the mean of
-    # S independent ones along scans, and of S - 1 that overlap within a burst.
-    steps = max(samples - 1, 1)
-    within = _relative_error(terms.allan_variance, edges, (3 * steps - 1) / steps**2, 0.0)
-    along = _relative_error(terms.scan_variance, edges, 2 / samples, _WHITE_CORRELATION)
+    along, within = relative_errors(terms.scan_variance, terms.allan_variance, edges, samples)
     return {
         "u_nedt": orbit.values["nedt"] * within,
         "u_scan_nedt": orbit.values["scan_nedt"] * along,
     }
+
+
+def relative_errors(
+    along_scans: Floats, within_bursts: Floats, edges: Ints, samples: int
+) -> tuple[Floats, Floats]:
+    """Return those of each block's two Allan deviations, from their (channel, view, scan) terms."""
+    # For white noise a squared difference has a relative variance of 2. A term is the mean of
+    # S independent ones along scans, and of S - 1 that overlap within a burst.
+    steps = max(samples - 1, 1)
+    return (
+        _relative_error(along_scans, edges, 2 / samples, _WHITE_CORRELATION),
+        _relative_error(within_bursts, edges, (3 * steps - 1) / steps**2, 0.0),
+    )
 
 
 def _relative_error(terms: Floats, edges: Ints, white: float, usual: float) -> Floats:
