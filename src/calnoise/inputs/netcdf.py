@@ -16,7 +16,7 @@ from xarray.backends import NetCDF4DataStore
 
 # The library crashes when two threads are in it at once, and one of them may be the user's xarray.
 # So we take the lock that xarray's own store takes by default.
-_LOCK = inspect.signature(NetCDF4DataStore).parameters["lock"].default or threading.Lock()
+LOCK = inspect.signature(NetCDF4DataStore).parameters["lock"].default or threading.Lock()
 
 
 class _Name(os.PathLike[str]):
@@ -40,7 +40,7 @@ def opened(file: str | os.PathLike[str] | bytes, mode: Any = "r", **options: Any
     if isinstance(file, bytes):
         options["memory"] = file
     name = "content" if isinstance(file, bytes) else _Name(file)
-    with _LOCK, netCDF4.Dataset(name, mode, encoding=_Name.ENCODING, **options) as dataset:
+    with LOCK, netCDF4.Dataset(name, mode, encoding=_Name.ENCODING, **options) as dataset:
         yield dataset
 
 

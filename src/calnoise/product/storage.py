@@ -1,6 +1,7 @@
 """How a product's variables are stored in a NetCDF-4 file.
 
 Nearly all the time goes to the NetCDF library's definition of the variables, whatever their size.
+`calnoise.product.blanks` spares it where many files are alike.
 """
 
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from calnoise._files import atomic_path
 from calnoise._text import storable
 from calnoise.errors import OutputError
 from calnoise.inputs.netcdf import opened
+from calnoise.product import blanks
 from calnoise.product.record import LABELLED, Labelled
 
 TIME = {
@@ -29,8 +31,17 @@ _COMPRESS_FROM = 1 << 18  # Bytes; below that, compression costs more time than 
 
 def store(variables: Labelled, attrs: dict[Any, Any], path: Path) -> None:
     """Write a file, whole or not at all."""
-    with storing(variables, attrs, path):
-        pass
+    variables, attrs = _encode(variables), _global_attributes(variables, attrs)
+    with _unfinished(path) as temporary:
+
+        def make_blank() -> bytes:
+            _write(variables, {}, temporary, with_numbers=False)
+            return temporary.read_bytes()
+
+        if blank := blanks.blank_for(variables, attrs, make_blank):
+            temporary.write_bytes(blanks.filled(blank, variables, attrs))
+        else:
+            _write(variables, attrs, temporary)
 
 
 @contextmanager
@@ -41,17 +52,26 @@ def storing(
 
     Variables without a time step are left to be appended, best ``chunk_steps`` at a time.
     """
+    with _unfinished(path) as temporary:
+        _write(_encode(variables), _global_attributes(variables, attrs), temporary, chunk_steps)
+        yield temporary
+
+
+def _global_attributes(variables: Labelled, attrs: dict[Any, Any]) -> dict[str, Any]:
     attrs = {
         str(key): as_attribute(value) for key, value in attrs.items() if key != "_NCProperties"
     }
     if "time_bounds" in variables and (bounds := variables["time_bounds"][1]).size:
         ends = np.datetime_as_string([bounds.min(), bounds.max()], "s", "UTC")
         attrs |= dict(zip(COVERAGE, ends.tolist(), strict=True))
-    variables = _encode(variables)
+    return attrs
+
+
+@contextmanager
+def _unfinished(path: Path) -> Iterator[Path]:
     with atomic_path(path) as temporary:
         temporary.touch()  # Names the true cause, where the library says "permission denied".
         try:
-            _write(variables, attrs, temporary, chunk_steps)
             yield temporary
         except (RuntimeError, OSError, AttributeError) as error:
             raise OutputError(path, f"cannot be written: {_cause(error, temporary)}") from error
@@ -107,7 +127,13 @@ def as_attribute(value: Any) -> Any:
     return value if np.asarray(value).dtype.kind in "iuf" else str(value)
 
 
-def _write(variables: Labelled, attrs: dict[str, Any], path: Path, chunk_steps: int | None) -> None:
+def _write(
+    variables: Labelled,
+    attrs: dict[str, Any],
+    path: Path,
+    chunk_steps: int | None = None,
+    with_numbers: bool = True,
+) -> None:
     sizes: dict[str, int] = {}
     for dims, values, _ in variables.values():
         for dim, size in zip(dims, values.shape, strict=True):
@@ -133,5 +159,6 @@ def _write(variables: Labelled, attrs: dict[str, Any], path: Path, chunk_steps: 
         # Every change from defining to writing costs a pass over the file's metadata.
         file.set_auto_maskandscale(False)
         for name, (_, values, _) in variables.items():
-            if values.size:  # Explicit slices spare the library from asking for each size.
+            if values.size and (with_numbers or values.dtype == object):
+                # Explicit slices spare the library from asking for each size.
                 file.variables[name][tuple(map(slice, values.shape))] = values
