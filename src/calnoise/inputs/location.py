@@ -74,7 +74,9 @@ class Location:
 
 def locate(path: str | PathLike[str]) -> Location:
     """Return a location as it is, and a local path as a location."""
-    return path if isinstance(path, Location) else Location(os.fspath(path), Path(path).name)
+    if isinstance(path, Location):
+        return path
+    return Location(os.fspath(path), (path if isinstance(path, Path) else Path(path)).name)
 
 
 def is_url(text: str) -> bool:

@@ -8,6 +8,7 @@ import stat
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import IO
@@ -47,24 +48,29 @@ class Source:
 
     def __init__(self, path: str | PathLike[str], max_unpacked_gib: float = 4.0) -> None:
         self.location = fetch(locate(path), max_unpacked_gib)
-        self.path = Path(path) if self.location.is_plain else self.location
         self.max_unpacked_gib = max_unpacked_gib
         self.cut_short = False
         self._whole: bytes | None = None
         self._unpacked: Copy | None = None
-        self._file = Path(self.location.store or self.location.path)
+        # An orbit of granules opens 600 sources, for which a `Path` would cost as much as the rest.
+        self._file = self.location.store or self.location.path
         if self.location.copy:
             self.stored_size = self.location.copy.size
         else:
-            status = self._file.stat()
+            status = os.stat(self._file)  # noqa: PTH116
             if not stat.S_ISREG(status.st_mode):
-                raise self.error("is a folder" if self._file.is_dir() else "is not a regular file")
+                is_folder = stat.S_ISDIR(status.st_mode)
+                raise self.error("is a folder" if is_folder else "is not a regular file")
             self.stored_size = status.st_size
         with self.open() as file:
             self.head = file.read(HEAD_BYTES)
         self.compression = compression_of(self.head)
         if self.compression:
             self.head = self.peek(HEAD_BYTES)
+
+    @cached_property
+    def path(self) -> Path | Location:
+        return Path(self.location.path) if self.location.is_plain else self.location
 
     def error(self, reason: str) -> InputError:
         """Return the error that refuses this file."""
@@ -82,7 +88,7 @@ class Source:
 
     def open(self) -> IO[bytes]:
         """Open the bytes as they are stored, compressed or not."""
-        return self.location.copy.open() if self.location.copy else self._file.open("rb")
+        return self.location.copy.open() if self.location.copy else open(self._file, "rb")  # noqa: PTH123
 
     def peek(self, size: int) -> bytes:
         """Return the first ``size`` bytes of the content, or all there are."""
@@ -98,7 +104,7 @@ class Source:
             self._whole = b"".join(self.pieces())
         return self._whole
 
-    def seekable(self) -> Path | io.BytesIO:
+    def seekable(self) -> str | io.BytesIO:
         """Return what h5py can open: the path of a plain local file, or else the content."""
         return self._file if self._is_plain else io.BytesIO(self.read())
 
@@ -113,7 +119,7 @@ class Source:
 
     def path_or_bytes(self) -> Path | bytes:
         """Return what netCDF4 can open: the path of a plain local file, or else the content."""
-        return self._file if self._is_plain else self.read()
+        return Path(self._file) if self._is_plain else self.read()
 
     def pieces(self) -> Iterator[bytes]:
         """Yield the content in pieces of at most 1 MiB, up to the limit on its size."""
@@ -163,7 +169,7 @@ class Source:
         return not self.compression and not self.location.copy
 
     def _mapped(self, start: int, length: int) -> Iterator[Bytes]:
-        with self._file.open("rb") as file:
+        with Path(self._file).open("rb") as file:
             size = os.fstat(file.fileno()).st_size
             self.check_size(size, "holds")
             count, rest = divmod(max(size - start, 0), length)

@@ -18,12 +18,14 @@ _CUT_SHORT = "is a tar file that is cut short, and the rest of it is missing; fe
 
 def is_tar(head: bytes) -> bool:
     """Know a tar file by the checksum of its first header; the oldest have no signature."""
+    # Tarfile also takes an empty field, where the signed bytes of any file happen to add up to 0.
+    if not head[_CHECKSUM].strip(b"\0 0")[:1].isdigit():
+        return False
     try:
         tarfile.TarInfo.frombuf(head[:_BLOCK], "utf-8", "surrogateescape")
     except (tarfile.TarError, ValueError):
         return False
-    # Tarfile also takes an empty field, where the signed bytes of any file happen to add up to 0.
-    return bool(head[_CHECKSUM].strip(b"\0 0"))
+    return True
 
 
 class Forward:

@@ -1,6 +1,7 @@
 """Choose a file's reader by its content."""
 
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module
 from os import PathLike
 from types import ModuleType
@@ -85,6 +86,7 @@ def describe_source(bursts: xr.Dataset) -> str:
     return f"{origin}{attrs['platform']} {attrs['instrument']} calibration counts"
 
 
+@cache
 def module(name: str) -> ModuleType:
     """Return a reader or a joiner, by its name within this package."""
     return import_module(f"{__package__}.{name}")

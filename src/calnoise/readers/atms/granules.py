@@ -19,7 +19,7 @@ from calnoise.inputs.location import Location, locate
 from calnoise.inputs.source import Source
 from calnoise.instruments.atms import ORBIT_PERIOD
 from calnoise.readers.atms import l1a, layout, pds, rdr
-from calnoise.readers.atms.ccsds import Integers, join_packets, to_iet, to_utc
+from calnoise.readers.atms.ccsds import Integers, PacketStore, instant, to_iet, to_utc
 from calnoise.readers.atms.decoding import Telemetry, decode
 from calnoise.readers.atms.scans import REACH
 from calnoise.readers.atms.views import PERIOD, to_bursts
@@ -50,15 +50,18 @@ def survey(path: str | PathLike[str], config: Config) -> Span:
     if not len(time):
         return Span(path, platform, np.datetime64("NaT", "us"), np.datetime64("NaT", "us"))
     # Housekeeping alone makes no orbit, but serves those that it overlaps.
-    ends = [stretches[0][0], stretches[-1][1]] if stretches else [time.min(), time.max()]
-    start, end = to_utc(np.array(ends))
-    return Span(path, platform, start, end, stretches)
+    first, last = (stretches[0][0], stretches[-1][1]) if stretches else (time.min(), time.max())
+    return Span(path, platform, instant(int(first)), instant(int(last)), stretches)
 
 
 def _stretches(time: Integers) -> tuple[tuple[int, int], ...]:
     """Return the ends of the runs of times. A wild time has no others near it, and is ignored."""
-    time.sort()
+    time.sort(kind="stable")  # That is quick for times which are in order already.
     first, last = time[: 1 - _CROWD], time[_CROWD - 1 :]
+    # A sound granule is short and crowded at both ends, which is all that needs a look.
+    short = len(first) and last[-1] - first[0] <= _LONG_GAP
+    if short and last[0] - first[0] < _SCAN and last[-1] - first[-1] < _SCAN:
+        return ((int(first[0]), int(last[-1])),)
     crowded = last - first < _SCAN
     first, last = first[crowded], last[crowded]
     if not len(first):
@@ -111,7 +114,7 @@ def _cuts(first: int, last: int) -> range:
 def read_orbit(orbit: Orbit, config: Config) -> xr.Dataset:
     """Return the bursts of one orbit. A file that fails is left out, and named in ``faults``."""
     start, end = to_iet(orbit.start), to_iet(orbit.end)
-    streams, granules, faults, formats = [], [], [], set()
+    streams, granules, faults, formats = PacketStore(len(orbit.paths)), [], [], set()
     for path in orbit.paths:
         try:
             name, content = _read(path, config)
@@ -123,7 +126,7 @@ def read_orbit(orbit: Orbit, config: Config) -> xr.Dataset:
             if isinstance(content, l1a.Granule):
                 granules.append(content)
             else:
-                streams.append(content.packets)
+                streams.add(content.packets)
         faults += [f"{storable(path.name)}: {note}" for note in notes]
     if not formats:
         raise InputError(orbit.name, f"none of its files can be read; {faults[0]}")
@@ -132,8 +135,8 @@ def read_orbit(orbit: Orbit, config: Config) -> xr.Dataset:
         views, notes = l1a.join(granules, config, (start, end))
         from_l1a.append(views)
         faults += notes
-    if streams:
-        packets = join_packets(streams)
+    if formats != {l1a.FORMAT}:
+        packets = streams.joined()
         near = (packets.time >= start - _MARGIN) & (packets.time < end + _MARGIN)
         telemetry = Telemetry(orbit.platform, packets if near.all() else packets[near], faults)
         bursts = decode(telemetry, orbit.name, config, (start, end), from_l1a)

@@ -38,8 +38,8 @@ class Granule(NamedTuple):
 def recognise(source: Source) -> Identity | None:
     """Know an ATMS science RDR, and name the JPSS products that cannot be used."""
     if source.head.startswith(b"<HDF_UserBlock>"):
-        listed = source.head.partition(b"</HDF_UserBlock>")[0]
-        if f">{layout.COLLECTION}<".encode() in listed:
+        end = source.head.find(b"</HDF_UserBlock>")
+        if source.head.find(f">{layout.COLLECTION}<".encode(), 0, end) >= 0:
             return Identity(FORMAT, "granule")
     if not source.is_hdf5:
         return None

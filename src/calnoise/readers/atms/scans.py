@@ -11,6 +11,7 @@ import numpy as np
 
 from calnoise._medians import nan_median
 from calnoise.instruments.base import Floats
+from calnoise.kernels.packets import ScanRhythm, place_packets
 from calnoise.readers.atms import layout
 from calnoise.readers.atms.ccsds import Integers, Packets
 from calnoise.readers.atms.views import PERIOD, VIEW_SLACK, Mask, Views, astray, merge, turn
@@ -19,6 +20,7 @@ REACH = 5
 """The most scans across which one start flag places packets, or confirms another."""
 
 _SLACK = layout.SAMPLE_MICROSECONDS // 2
+_RHYTHM = ScanRhythm(PERIOD, layout.PACKETS_A_SCAN, _SLACK, REACH)
 _BURST_SLACK = 80_000  # Under half of the pause between two views.
 _SLEW = 5.0  # Degrees. Samples of one view are 1.1 apart.
 _BURSTS = (layout.SPACE_POSITION, layout.WARM_POSITION)
@@ -37,16 +39,18 @@ def find_scans(packets: Packets) -> tuple[Views, Integers]:
     packets that belong to no scan.
     """
     rows = np.flatnonzero(packets.apid == layout.SCIENCE)
-    origin, position = _place(packets[rows])
+    origin, position = _place(packets, rows)
     found = position < layout.PACKETS_A_SCAN
     unplaced = packets.time[rows[~found]]
-    rows, origin, position = rows[found], origin[found], position[found]
+    if len(unplaced):
+        rows, origin, position = rows[found], origin[found], position[found]
     if not len(rows):
         raise LayoutError(_why_no_scans(packets))
 
-    origins = np.unique(origin[np.flatnonzero(np.diff(origin, prepend=0))])
+    runs = np.flatnonzero(np.r_[True, origin[1:] != origin[:-1]])  # A scan's packets come together.
+    origins = np.unique(origin[runs])
     time = origins[np.diff(origins, prepend=0) > PERIOD / 2]
-    scan = time.searchsorted(origin, side="right") - 1
+    scan = np.repeat(time.searchsorted(origin[runs], "right") - 1, np.diff(runs, append=len(rows)))
     table = np.full((len(time), layout.PACKETS_A_SCAN), -1)
     table[scan, position] = rows
     views = Views.blank(time)._replace(off_target=_standing(packets, table))
@@ -57,9 +61,10 @@ def find_scans(packets: Packets) -> tuple[Views, Integers]:
     step = _check_layout(packets, table[~views.off_target])
 
     # Two packets that claim one place and differ: either may be the damaged one.
-    rivals = np.flatnonzero((position >= _BURSTS[0]) & (table[scan, position] != rows))
+    rivals = np.flatnonzero(position >= _BURSTS[0])
+    rivals = rivals[table[scan[rivals], position[rivals]] != rows[rivals]]
     places = scan[rivals], position[rivals]
-    ours, theirs = (packets[r].records(np.dtype("V62")) for r in (rows[rivals], table[places]))
+    ours, theirs = (packets.records(np.dtype("V62"), r) for r in (rows[rivals], table[places]))
     table[places[0][ours != theirs], places[1][ours != theirs]] = -1
 
     for view, at in enumerate(_BURSTS):
@@ -94,34 +99,20 @@ def _diagnostic_scans(time: Integers, ordinary: Integers) -> Views:
     return Views.blank(start)._replace(off_target=np.ones(len(start), bool))
 
 
-def _place(packets: Packets) -> tuple[Integers, Integers]:
-    """Return each packet's scan time and position; a position past the scan's end means none."""
-    origin = np.zeros(len(packets), np.int64)
-    position = np.full(len(packets), layout.PACKETS_A_SCAN)
-    starts = _starts(packets)
-    if not len(starts):
-        return origin, position
-    before = starts.time.searchsorted(packets.time + _SLACK, side="right") - 1
-    origin, position = _measure(packets, starts[np.maximum(before, 0)])
-    # After a gap, or a restart of the count, only the next flag can place a packet.
-    left = np.flatnonzero(position >= layout.PACKETS_A_SCAN)
-    after = np.minimum(before[left] + 1, len(starts) - 1)
-    origin[left], position[left] = _measure(packets[left], starts[after])
+def _place(packets: Packets, rows: Integers) -> tuple[Integers, Integers]:
+    """Return each row's scan time and position; a position past the scan's end means none."""
+    origin = np.zeros(len(rows), np.int64)
+    position = np.full(len(rows), layout.PACKETS_A_SCAN)
+    if len(starts := _starts(packets, rows)):
+        time, sequence = packets.time[rows], packets.sequence[rows]
+        place_packets(time, sequence, starts.time, starts.sequence, _RHYTHM, origin, position)
     return origin, position
 
 
-def _measure(packets: Packets, starts: Packets) -> tuple[Integers, Integers]:
-    scans = np.floor((packets.time - starts.time + _SLACK) / PERIOD).astype(np.int64)
-    position = packets.sequence - starts.sequence - scans * layout.PACKETS_A_SCAN
-    position &= layout.SEQUENCE_MODULUS - 1
-    position[np.abs(scans) > REACH] = layout.PACKETS_A_SCAN
-    return starts.time + (scans * PERIOD).astype(np.int64), position
-
-
-def _starts(packets: Packets) -> Packets:
+def _starts(packets: Packets, rows: Integers) -> Packets:
     """Return the flagged packets that lie whole scans from another, in both time and count."""
-    status = packets.data[packets.offset + 16]
-    starts = packets[status & (layout.START_OF_SCAN >> 8) > 0]
+    status = packets.data[16:][packets.offset[rows]]
+    starts = packets[rows[status & (layout.START_OF_SCAN >> 8) > 0]]
     starts = starts[np.lexsort((starts.sequence, starts.time))]
     starts = starts[(np.diff(starts.time, prepend=0) | np.diff(starts.sequence, prepend=0)) != 0]
     confirmed = np.full(len(starts), len(starts) == 1)
@@ -160,7 +151,7 @@ def _fill_bursts(views: Views, view: int, packets: Packets, table: Integers, ste
     """Enter one view's whole bursts, but not those whose time or angle is unaccountably wrong."""
     whole = np.flatnonzero((table >= 0).all(axis=1))
     time = packets.time[table[whole]]
-    records = packets[table[whole].ravel()].records(_RECORD).reshape(time.shape)
+    records = packets.records(_RECORD, table[whole].ravel()).reshape(time.shape)
     views.erroneous[whole, view] = (records["status"] & layout.ERROR_BITS > 0).any(axis=1)
     keep = views.erroneous[whole, view] | views.off_target[whole]  # Their flags screen them.
     judged = ~keep
@@ -177,7 +168,7 @@ def _fill_bursts(views: Views, view: int, packets: Packets, table: Integers, ste
 def _degrees(packets: Packets, table: Integers) -> Floats:
     """Return the antenna's angle in each packet of a table; NaN where it has none."""
     degrees = np.full(table.shape, np.nan)
-    degrees[table >= 0] = packets[table[table >= 0]].records(_RECORD)["angle"] / layout.ANGLE_COUNTS
+    degrees[table >= 0] = packets.records(_RECORD, table[table >= 0])["angle"] / layout.ANGLE_COUNTS
     return degrees
 
 
