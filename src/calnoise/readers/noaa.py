@@ -52,6 +52,12 @@ def _is_one_day(year: NDArray[Any], day: NDArray[Any], ms: NDArray[np.int64]) ->
     return bool(same_date and ms.min() >= 0 and ms.max() < _DAY)
 
 
+def pod_times(date: ArrayLike, ms: ArrayLike) -> Times:
+    """Return UTC from POD's seven bits of year and nine of day, and 27 bits of milliseconds."""
+    date = np.asarray(date, np.uint16)
+    return scan_times(full_year(date >> 9), date & 511, np.asarray(ms, np.uint32) & (1 << 27) - 1)
+
+
 def full_year(two_digits: ArrayLike) -> NDArray[np.int64]:
     """Return the year, from 1970 to 2069, that has these last two digits."""
     year = np.asarray(two_digits, np.int64)

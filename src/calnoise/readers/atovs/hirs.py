@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.polynomial.polynomial import polyval
 from numpy.typing import NDArray
 
 from calnoise._medians import nan_median
@@ -17,10 +16,10 @@ from calnoise.bursts import BurstFlag, ScanFlag, make_bursts
 from calnoise.config import Config
 from calnoise.inputs.source import Source
 from calnoise.instruments import hirs, own_settings
-from calnoise.instruments.base import Floats
 from calnoise.instruments.sounder import load_temperature
 from calnoise.readers import agreement, channel_flags, places
-from calnoise.readers.atovs import hirs_samples, level1b
+from calnoise.readers.atovs import hirs_cycles, hirs_samples, level1b
+from calnoise.readers.atovs.hirs_cycles import POSITIONS, SLOTS
 from calnoise.readers.atovs.level1b import flag_where
 from calnoise.readers.identity import Identity
 
@@ -47,27 +46,11 @@ _LAYOUT = level1b.Layout(
         "elements": (1456, "(60,24)i2"),
     },
 )
-_WORD_ORDER = (1, 17, 2, 3, 13, 4, 18, 11, 19, 7, 8, 20, 10, 14, 6, 5, 15, 12, 16, 9)
-"""The channel in each word. It is the order of the filters on their wheels."""
-_SLOTS = np.argsort(_WORD_ORDER)
-"""Each channel's place in that order."""
-_POSITIONS = slice(8, 56)
-"""Before position 8 of a space line the mirror still slews. NOAA uses the same 48 in both views."""
 _ZERO_COUNT = 4096
-_SPACE_LINE, _WARM_LINE = 1, 3
-_ENCODERS = {"space": 68, "warm": 156}
-_MOST_ELSEWHERE = 0.25  # Of a burst's samples. The analysis fills a gap of up to that share.
-_WRONG_FILTER = (
-    "several channels jump to another level together, as when the filter wheel is out of step; "
-    "those bursts are left out"
-)
 _BAD_TIME, _MOON = 1 << 23 | 1 << 22, 1 << 9  # Of "line_quality".
 _FILL = 1 << 6 | 1 << 5  # Of "element_quality".
-_FEW_LINES = 3
-_READINGS = 5  # Of each thermometer on a line.
 _POLYNOMIAL_SCALES = np.array([1e6, 1e9, 1e14, 1e17, 1e21, 1e25])
 _CALIBRATION_SCALES = np.array([1e12, 1e9, 1e6])
-_TOLERANCE = 1.0  # Per cent of the warm radiance. Two real orbits agree to 0.06.
 
 _HIRS_2_NAME = re.compile(r"HIR[XS]\.(TN|N[A-J])\.D\d{5}")
 _HIRS_2_REFUSAL = (
@@ -88,33 +71,25 @@ def recognise(source: Source) -> Identity | None:
 def read(source: Source, config: Config) -> xr.Dataset:
     """Return a scan for each complete calibration cycle, at the time of its space line."""
     file = level1b.read(source, config, _LAYOUT)
-    first = _cycles(file)
-    if not len(first):
-        raise source.error(
-            f"is HIRS level 1b whose {len(file.lines)} lines hold no calibration cycle: a space "
-            "line with the warm line that follows it"
-        )
-    # Only the cycles go on to the analysis, which cannot count the lines that are lost.
-    if (timeless := np.count_nonzero(np.isnat(file.time))) > _FEW_LINES:
-        file.faults.append(f"{timeless} of {len(file.lines)} lines are damaged: no possible time")
-    space_lines, warm_lines = file.lines[first], file.lines[first + 1]
+    first, last = hirs_cycles.find(source, file, file.lines["scan_type"], lag=1)
+    space_lines, warm_lines = file.lines[first], file.lines[last]
     instrument, constants = _instrument(file, config)
     kelvin, notes = load_temperature(
-        _thermometers(warm_lines, instrument.thermometers),
+        hirs_cycles.thermometers(_thermometer_words(warm_lines), instrument.thermometers),
         config.calibration.thermometer_tolerance,
         "1",
         steady=False,
     )
     file.faults.extend(notes)
     line_quality = space_lines["line_quality"] | warm_lines["line_quality"]
-    scan_flags = file.flags[first] | file.flags[first + 1]
-    space, space_flags = _on_target(space_lines, "space", file.faults)
-    warm, warm_flags = _on_target(warm_lines, "warm", file.faults)
+    scan_flags = file.flags[first] | file.flags[last]
+    space, space_flags = _view(space_lines, "space", file.faults)
+    warm, warm_flags = _view(warm_lines, "warm", file.faults)
     burst_flags = space_flags | warm_flags | flag_where(line_quality & _MOON, BurstFlag.MOON)
     # The sources disagree on the order and the meaning of HIRS/3's channel flags.
     if file.platform not in hirs.THIRD_GENERATION:
         words = space_lines["channel_quality"] | warm_lines["channel_quality"]
-        heeded, notes = channel_flags.weigh(words[:, _SLOTS].T, space, warm, hirs.CHANNELS)
+        heeded, notes = channel_flags.weigh(words[:, SLOTS].T, space, warm, hirs.CHANNELS)
         burst_flags |= heeded
         file.faults.extend(notes)
 
@@ -156,47 +131,20 @@ def _is_hirs_2(head: bytes) -> bool:
     return False
 
 
-def _cycles(file: level1b.Level1b) -> NDArray[np.intp]:
-    """Return each space line that its own warm line follows, one line period later."""
-    kinds = file.lines["scan_type"]
-    periods = np.diff(file.time) / np.timedelta64(1, "s") / hirs.LINE_PERIOD
-    # A pair without a sound time is kept, so that it is counted among the bad times.
-    untimed = (file.flags[:-1] | file.flags[1:]) & ScanFlag.BAD_TIME.value > 0
-    adjacent = untimed | (np.abs(periods - 1) < 0.5)
-    return np.flatnonzero((kinds[:-1] == _SPACE_LINE) & (kinds[1:] == _WARM_LINE) & adjacent)
-
-
 def _counts(lines: NDArray[np.void]) -> NDArray[np.float32]:
     """Return (channel, scan, sample), signed. Fill, and words of over 13 bits, are NaN."""
-    words = lines["elements"][:, _POSITIONS, 2 + _SLOTS].transpose(2, 0, 1)
+    words = lines["elements"][:, POSITIONS, 2 + SLOTS].transpose(2, 0, 1)
     measured = (words > 0) & (words < 2 * _ZERO_COUNT)
-    measured &= lines["element_quality"][:, _POSITIONS] & _FILL == 0
+    measured &= lines["element_quality"][:, POSITIONS] & _FILL == 0
     return np.where(measured, words - np.float32(_ZERO_COUNT), np.nan).astype(np.float32, order="C")
 
 
-def _on_target(
+def _view(
     lines: NDArray[np.void], view: str, faults: list[str]
-) -> tuple[NDArray[np.float32], level1b.Flags]:
-    """Return a view's counts and its `BurstFlag` bits, and add a sentence for what they lack.
-
-    Samples that the mirror took elsewhere are NaN. If they are many, their burst is flagged.
-    """
-    counts = _counts(lines)
-    encoder = lines["elements"][:, _POSITIONS, 0] >> 8 & 0xFF
-    elsewhere = hirs_samples.mirror_elsewhere(encoder, _ENCODERS[view])
-    astray = elsewhere.mean(1) > _MOST_ELSEWHERE
-    elsewhere[astray] = False
-    counts[:, elsewhere] = np.nan
-    torn = hirs_samples.wheel_out_of_step(counts) & ~astray
-    for marked, text in (
-        (elsewhere.any(1), "the mirror is off the target for a few samples, which are left out"),
-        (astray, "the mirror is off the target for long; those bursts are left out"),
-        (torn, _WRONG_FILTER),
-    ):
-        if marked.any():
-            faults.append(f"in {marked.sum()} of {len(lines)} {view} views {text}")
-    flags = flag_where(np.isnan(counts).all(-1), BurstFlag[f"{view.upper()}_INCOMPLETE"])
-    return counts, flags | flag_where(astray | torn, BurstFlag[f"{view.upper()}_DO_NOT_USE"])
+) -> tuple[hirs_cycles.Counts, level1b.Flags]:
+    encoder = hirs_cycles.encoder(lines)
+    elsewhere = hirs_samples.mirror_elsewhere(encoder, hirs_cycles.ENCODERS[view])
+    return hirs_cycles.on_target(_counts(lines), elsewhere, view, faults)
 
 
 def _instrument(file: level1b.Level1b, config: Config) -> tuple[hirs.Hirs, dict[str, Any]]:
@@ -217,35 +165,20 @@ def _instrument(file: level1b.Level1b, config: Config) -> tuple[hirs.Hirs, dict[
     return instrument, constants | {"thermometers": instrument.thermometers}
 
 
-def _thermometers(lines: NDArray[np.void], polynomials: list[list[float]]) -> Floats:
-    """Return (scan, thermometer) in K, from the median of each thermometer's five readings.
+def _thermometer_words(lines: NDArray[np.void]) -> NDArray[np.integer]:
+    """Four thermometers fill element 58, and the fifth is in element 59.
 
-    Four thermometers fill element 58, and the fifth is in element 59. Unlike the counts of the
-    channels, these words are signed as they stand.
+    Unlike the counts of the channels, these words are signed as they stand.
     """
-    elements = lines["elements"]
-    words = np.hstack([elements[:, 58, 2:22], elements[:, 59, 12:17]])
-    words = words.reshape(len(lines), -1, _READINGS)
-    # A line of fill would read as the polynomials' first terms, which agree with each other.
-    counts = nan_median(np.where(words.any(axis=(1, 2), keepdims=True), words, np.nan))
-    return np.stack([polyval(counts[:, at], terms) for at, terms in enumerate(polynomials)], 1)
+    return np.hstack([lines["elements"][:, 58, 2:22], lines["elements"][:, 59, 12:17]])
 
 
 def _compare_with_noaa(
     bursts: xr.Dataset, warm_lines: NDArray[np.void], instrument: hirs.Hirs
 ) -> agreement.Agreement:
     """Put both views through the calibration of the warm line; a space line may have none."""
-    terms = warm_lines["calibration"][:, _SLOTS] / _CALIBRATION_SCALES
-    a2, a1, a0 = terms.T
-    space, warm = (
-        nan_median(bursts[name].values.astype(float)) for name in ("space_counts", "warm_counts")
-    )
-    judged = terms.any(-1).T & (np.abs(warm - space) >= hirs.LEAST_CONTRAST)
-    judged &= bursts.scan_flags.values == 0
-    ours = np.where(judged, instrument.warm_radiance(bursts.warm_temperature.values), np.nan)
-    space_share, warm_share = (100 * (a0 + (a1 + a2 * c) * c) / ours for c in (space, warm))
-    limits = -_TOLERANCE, _TOLERANCE
-    return agreement.judge(
-        agreement.Check("warm target", "%", hirs.CHANNELS, warm_share - 100, *limits),
-        agreement.Check("space", "%", hirs.CHANNELS, space_share, *limits),
-    )
+    terms = warm_lines["calibration"][:, SLOTS] / _CALIBRATION_SCALES
+    levels = nan_median(np.array([bursts.space_counts, bursts.warm_counts], float))
+    space, warm = hirs_cycles.noaa_radiances(terms, levels, bursts.scan_flags.values)
+    ours = instrument.warm_radiance(bursts.warm_temperature.values)
+    return hirs_cycles.compare(warm / ours, space / ours)

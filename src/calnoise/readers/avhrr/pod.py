@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from calnoise.config import Config
 from calnoise.inputs.source import Source
@@ -50,7 +50,7 @@ def read(source: Source, config: Config) -> xr.Dataset:
     assert file and file.length
     grid = Grid(file.start, file.length, (file.header["start_date"], file.header["end_date"]))
     records, breaks = read_records(source, grid, partial(noaa.gather, POD_SCAN))
-    time = _times(records["date"], records["ms"])
+    time = noaa.pod_times(records["date"], records["ms"])
     declared = int(file.header["scan_count"])
     if file.data_type == "GAC" and _ends_with_padding(records, time, declared):
         records, time = records[:-1], time[:-1]
@@ -119,7 +119,7 @@ def _find_scans(source: Source, header: np.void, offset: int) -> _File:
 
 
 def _header_times(header: np.void) -> tuple[np.datetime64, np.datetime64]:
-    start, end = _times(
+    start, end = noaa.pod_times(
         [header["start_date"], header["end_date"]], [header["start_ms"], header["end_ms"]]
     )
     return start, end
@@ -128,12 +128,6 @@ def _header_times(header: np.void) -> tuple[np.datetime64, np.datetime64]:
 def _spans_an_orbit(header: np.void) -> bool:
     start, end = _header_times(header)
     return bool(start <= end <= start + np.timedelta64(1, "D"))
-
-
-def _times(date: ArrayLike, ms: ArrayLike) -> noaa.Times:
-    date = np.asarray(date, np.uint16)
-    year, day = date >> 9, date & 511
-    return noaa.scan_times(noaa.full_year(year), day, np.asarray(ms, np.uint32) & (1 << 27) - 1)
 
 
 def _ends_with_padding(records: noaa.Records, time: noaa.Times, declared: int) -> bool:
