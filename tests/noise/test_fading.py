@@ -58,7 +58,7 @@ def test_sparse_bit_errors_cost_only_their_bursts():
     product = calnoise.characterise(fade(orbit(), slice(None), np.random.default_rng(0), 1e-4))
     assert not lost(product, "fading_link").any()
     assert lost(product, "bit_error").all()
-    assert product.faults == ""
+    assert "screened out" not in product.faults
 
 
 @pytest.mark.parametrize("noise", ["heavy tails", "spikes", "square wave", "one bad converter"])

@@ -26,11 +26,11 @@ def assert_screened(clean, faulty, scans):
     assert not flagged(found, "moon").any()
 
 
-def assert_untouched(dataset):
+def assert_untouched(dataset, may_step=False):
     product = calnoise.characterise(dataset)
     assert not lost(product, "off_target").any()
     assert not lost(product, "fading_link").any()
-    assert product.faults == ""
+    assert product.faults == "" or (may_step and "(steps of the level: 1)" in product.faults)
     return product
 
 
@@ -138,7 +138,7 @@ def test_what_is_no_fault_of_the_mirror_stays_in(instrument, change):
     else:
         hump = np.exp(-(((np.arange(total) - total / 2) * dataset.scan_period / 90) ** 2))
         space += np.rint(0.12 * contrast * hump[:, None])
-    product = assert_untouched(dataset)
+    product = assert_untouched(dataset, may_step=change not in ("dead", "gap", "moon"))
     assert change != "moon" or flagged(product, "moon").any()
 
 

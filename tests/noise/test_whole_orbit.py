@@ -122,10 +122,10 @@ def test_channels_that_share_noise():
 def test_extra_radiance_in_a_view_is_flagged(view, meaning, other, depth, width):
     dataset = simulate_avhrr().bursts
     hump = depth * np.exp(-(((np.arange(SCANS) - 4500) / width) ** 2))
-    dataset[f"{view}_counts"].loc["4"] -= np.rint(hump)[:, None]
+    dataset[f"{view}_counts"].loc[["4", "5"]] -= np.rint(hump)[:, None]
     product = calnoise.characterise(dataset).sel(view=view)
     assert np.flatnonzero(flagged(product, meaning).sel(channel="4")).tolist() == [4]
-    assert not flagged(product, meaning).sel(channel="5").any()
+    assert not flagged(product, meaning).sel(channel="3b").any()
     assert not flagged(product, other).any()
 
 

@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import calnoise
+from calnoise.product.faults import late_faults
 from calnoise.simulate import Noise, simulate_avhrr, write_avhrr
 
 SETTINGS = {"block_scans": 400}
@@ -11,6 +12,12 @@ SETTINGS = {"block_scans": 400}
 
 def forbidden(*arguments, **options):
     raise AssertionError("something was computed")
+
+
+def computed(product):
+    """Return a lazy product as it would be written: with the faults that its counts show."""
+    product = product.compute()
+    return product.assign_attrs(late_faults(product))
 
 
 def awkward(orbit=0):
@@ -32,12 +39,12 @@ def test_any_chunking_gives_the_same_numbers(chunks):
     with dask.config.set(scheduler=forbidden):
         product = calnoise.characterise(lazy, SETTINGS)
     assert product.nedt.chunks and product.regime_count.chunks
-    xr.testing.assert_identical(product.compute(), calnoise.characterise(dataset, SETTINGS))
+    xr.testing.assert_identical(computed(product), calnoise.characterise(dataset, SETTINGS))
 
 
 def test_every_variable_may_be_lazy():
     dataset = awkward()
-    found = calnoise.characterise(dataset.chunk(scan=900)).compute()
+    found = computed(calnoise.characterise(dataset.chunk(scan=900)))
     xr.testing.assert_identical(found, calnoise.characterise(dataset))
 
 
@@ -47,7 +54,7 @@ def test_orbits_are_lazy_apart_and_as_they_are_alone(tmp_path):
         product = calnoise.characterise(calnoise.open_bursts(paths, chunks=1000), SETTINGS)
     assert product.nedt.chunks[-1] == (7, 7, 7)
     xr.testing.assert_identical(
-        product.compute(), calnoise.characterise(calnoise.open_bursts(paths), SETTINGS)
+        computed(product), calnoise.characterise(calnoise.open_bursts(paths), SETTINGS)
     )
     alone = calnoise.characterise(calnoise.open_bursts(paths[1]), SETTINGS)
     product = calnoise.characterise(calnoise.open_bursts(paths, chunks="auto"), SETTINGS)

@@ -48,6 +48,9 @@ class Avhrr(Instrument):
     specified_for = "pixel_nedt"
     other_nedts = ("nedt", "scan_nedt")
     slow_noise = False
+    usual_window = 51  # As in pygac and PATMOS-x.
+    # Against the warm target, the sunlit Moon is ten times as bright at 3.7 µm as at 11 µm.
+    short_wave_channels = ("3b", "3B", "3")
 
     def __init__(
         self, platform: str, channels: Sequence[str], scan_period: float, settings: Calibration
@@ -80,6 +83,10 @@ class Avhrr(Instrument):
     @classmethod
     def check_constants(cls, where: str, by_platform: Mapping[str, Any]) -> None:
         check_replacements(by_platform, where)
+
+    def earth_samples(self) -> int:
+        """A GAC pixel is the mean of four samples, and only GAC scans are half a second apart."""
+        return 4 if self.scan_period > 0.4 else 1
 
     def is_thermal(self) -> NDArray[np.bool_]:
         return np.isin(self._names, ("3b", "4", "5"))

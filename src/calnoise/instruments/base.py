@@ -62,6 +62,8 @@ class Instrument:
         "level_steps",
     )
     """The steps of the screening, in order. ``docs/screening.md`` describes them."""
+    short_wave_channels: tuple[str, ...] = ()
+    """The thermal channels that may see the Sun or the Moon when no other does."""
     spike_counts: float = 0.0
     """Samples up to this far out, in several channels at once, are its noise and no bit errors."""
 

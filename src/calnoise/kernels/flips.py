@@ -1,9 +1,9 @@
-"""Tell a flipped bit from other wild samples: it moves a count by a power of two."""
+"""Find flipped bits, which move a count by a power of two, and bits that are stuck."""
 
 import numpy as np
 
 from calnoise.kernels.jit import kernel
-from calnoise.kernels.types import Codes, Floats
+from calnoise.kernels.types import Codes, Floats, Ints
 
 QUIET, FLIPPED, WILD = range(3)
 """A burst has no wild sample; has one that a flipped bit explains; or has only others."""
@@ -16,6 +16,10 @@ _TOLERANCE = 4.0  # Median absolute deviations, or 2.7 standard deviations.
 # Tolerances. Gaussian noise, however loud, does not reach that far; and from there on, under a
 # third of all values are near a power of two.
 _FAR = 6.0
+_FEWEST_SKIPS = 8  # Pairs of neighbouring samples, in a group of scans.
+_OFFSET = (
+    2.0**40
+)  # It makes counts positive, and leaves their bits as an offset converter has them.
 
 
 @kernel
@@ -70,3 +74,53 @@ def find_flips(counts: Floats, facts: Floats, status: Codes) -> Codes:
                     found[i] = FLIPPED
                     break
     return found
+
+
+@kernel
+def _skips(counts: Floats, bit: int) -> int:
+    """Count the neighbouring samples that are close, but for the codes that ``bit`` would make."""
+    samples, total = counts.shape[1], 0.0
+    for i in range(len(counts)):
+        for s in range(1, samples):
+            total += abs(counts[i, s] - counts[i, s - 1])
+    size, skips = float(1 << bit), 0
+    close = max(1.0, size / 2, total / (4 * len(counts) * (samples - 1)))
+    for i in range(len(counts)):
+        for s in range(1, samples):
+            one, other = counts[i, s - 1], counts[i, s]
+            across = (int(one + _OFFSET) ^ int(other + _OFFSET)) >> (bit + 1) > 0
+            skips += across and size < abs(one - other) <= size + close
+    return skips
+
+
+@kernel
+def find_skipped_bits(counts: Floats, lowest: Floats, highest: Floats, edges: Ints) -> Ints:
+    """Return masks, (2, group): of the bits that change, and of others whose codes are skipped.
+
+    ``lowest`` and ``highest`` are each burst's extremes.
+    """
+    masks = np.zeros((2, len(edges) - 1), np.int64)
+    for group in range(len(edges) - 1):
+        start, stop = edges[group], edges[group + 1]
+        low, high = np.inf, -np.inf
+        for i in range(start, stop):
+            low, high = min(low, lowest[i]), max(high, highest[i])
+        if not -_OFFSET < low <= high < _OFFSET or low != np.floor(low) or high != np.floor(high):
+            continue
+        first = int(low + _OFFSET)
+        changing = first ^ int(high + _OFFSET)
+        for i in range(start, stop):
+            if not changing & (changing + 1):  # No steady bit is left under the highest to change.
+                break
+            for s in range(counts.shape[1]):
+                changing |= first ^ int(counts[i, s] + _OFFSET)
+        masks[0, group] = changing
+        # If the two lowest bits are both steady, the converter is merely a coarser one.
+        bit = 0
+        while not changing & 3 and changing >> bit and not changing >> bit & 1:
+            bit += 1
+        while changing >> bit:
+            if not changing >> bit & 1 and _skips(counts[start:stop], bit) >= _FEWEST_SKIPS:
+                masks[1, group] |= 1 << bit
+            bit += 1
+    return masks

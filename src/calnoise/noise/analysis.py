@@ -11,15 +11,13 @@ from calnoise.instruments import Instrument
 from calnoise.noise.blocks import join_blocks, join_measured, measure
 from calnoise.noise.catalogue import BLOCK_VARIABLES, STATISTICS, has_neighbours
 from calnoise.noise.declaration import Pooled, Values
-from calnoise.noise.flags import Quality
 from calnoise.noise.orbit import regimes
-from calnoise.noise.orbit.intrusions import INTRUSIONS
-from calnoise.noise.prepare.odd_samples import changed_bursts, mend_views
-from calnoise.noise.prepare.pieces import Piece, cut_pieces
+from calnoise.noise.prepare.odd_samples import mend_views
+from calnoise.noise.prepare.pieces import cut_pieces
 from calnoise.noise.prepare.screen import describe_piece, screen_orbit, screened_piece, steps_of
 from calnoise.noise.prepare.timeline import Timeline
 from calnoise.noise.stages import Measured, Orbit
-from calnoise.noise.statistics.nedt import used_in
+from calnoise.noise.statistics.left_out import count_left_out
 from calnoise.noise.statistics.thermometers import read_thermometers
 
 _BY_SCAN = {  # With the scan axis of each.
@@ -60,13 +58,11 @@ def run_analysis(
             marks = arrays["burst_flags"][:, piece.span] if "burst_flags" in arrays else None
             described.append(call(describe_piece, counts[-1], marks, piece, instrument))
         status = call(screen_orbit, described, steps, timeline, instrument, screening)
-        parts = [
-            call(measure, views, call(screened_piece, status, own, piece), piece, instrument)
-            for views, own, piece in zip(counts, described, pieces, strict=True)
-        ]
-        if instrument.odd_samples:
-            by_piece = zip(parts, raw, counts, pieces, strict=True)
-            parts = [call(_flag_mended, *arguments) for arguments in by_piece]
+        parts = []
+        for before, views, own, piece in zip(raw, counts, described, pieces, strict=True):
+            screened = call(screened_piece, status, own, piece)
+            part = call(measure, views, screened, piece, instrument)
+            parts.append(call(count_left_out, part, before, views, screened, piece, instrument))
         measured = call(join_measured, parts)
         splits = call(regimes.find_regimes, measured, timeline.position)
         by_regime = [
@@ -89,16 +85,6 @@ def _both(space: np.ndarray, warm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return space, warm
 
 
-def _flag_mended(
-    measured: Measured, raw: Sequence[np.ndarray], mended: Sequence[np.ndarray], piece: Piece
-) -> Measured:
-    """Flag the blocks that use a burst in which a sample was replaced."""
-    changed = changed_bursts(raw, mended)[..., piece.rows][..., piece.own]
-    used = used_in(changed & ~np.isnan(measured.scans.mean), piece.edges)
-    flags = measured.blocks["quality_flag"] | used * int(Quality.SAMPLE_REPLACED)
-    return measured._replace(blocks=measured.blocks | {"quality_flag": flags})
-
-
 @np.errstate(all="ignore")
 def _derive(
     measured: Measured,
@@ -114,11 +100,10 @@ def _derive(
     orbit = Orbit(
         dict(measured.blocks), measured, given, temperature, variance, timeline, instrument
     )
-    orbit.values["quality_flag"] = orbit.values["quality_flag"] | regimes.regime_flags(
-        orbit, splits
-    )
+    mixed = regimes.regime_flags(orbit, splits)
+    orbit.values["quality_flag"] = orbit.values["quality_flag"] | mixed
     neighbours = has_neighbours(instrument)
-    for statistic in (INTRUSIONS, *STATISTICS):
+    for statistic in STATISTICS:
         if derive := (not neighbours and statistic.derive_without_neighbours) or statistic.derive:
             statistic.store(derive(orbit), orbit.values)
         if not neighbours:
@@ -146,7 +131,8 @@ def _file_values(
     """Return the variables that have no time. Their steps also see ``orbit`` and ``thermal``."""
     orbit = np.arange(len(orbits)).repeat([own["gain"].shape[-1] for own in orbits])
     blocks = known | join_blocks(orbits) | {"orbit": orbit, "thermal": instrument.is_thermal()}
-    pooled, sums = Pooled(BLOCK_VARIABLES, blocks, np.ones(len(orbit)), {}), _add(totals)
+    attrs = {"headline": instrument.headline}
+    pooled, sums = Pooled(BLOCK_VARIABLES, blocks, np.ones(len(orbit)), attrs), _add(totals)
     values = {"file_flag": np.zeros(blocks["scan_count"].shape[:2], np.int64)}
     for statistic in STATISTICS:
         if statistic.finish:

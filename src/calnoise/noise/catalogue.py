@@ -3,16 +3,18 @@
 from calnoise.instruments import Instrument
 from calnoise.noise.axes import COORDINATES
 from calnoise.noise.declaration import Values, Variable
-from calnoise.noise.orbit import along_orbit, correlation, pickup, regimes
+from calnoise.noise.orbit import along_orbit, correlation, intrusions, pickup, regimes
 from calnoise.noise.stages import Statistic
 from calnoise.noise.statistics import (
     colour,
     corrected,
     counts,
+    left_out,
     nedt,
     pixel,
     place,
     sampling,
+    stuck_bit,
     thermometers,
     uncorrected,
 )
@@ -54,6 +56,8 @@ def without_interim(values: Values) -> Values:
 
 register(
     counts.COUNTS,
+    intrusions.INTRUSIONS,
+    stuck_bit.STUCK_BIT,
     uncorrected.SPREAD,
     uncorrected.WITHIN_BURSTS,
     uncorrected.ALONG_SCANS,
@@ -72,4 +76,5 @@ register(
     along_orbit.ALONG_ORBIT,
     regimes.REGIMES,
     pickup.PICKUP,
+    left_out.LEFT_OUT,
 )

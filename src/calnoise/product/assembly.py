@@ -81,8 +81,7 @@ def analyse(bursts: xr.Dataset, config: Config) -> Record:
     described = _attributes(attrs, config, instrument, timelines, len(time))
     described["burst_samples"] = np.int32(len(values["sample"]))
     if not lazy:  # A lazy product gets these sentences when it is written.
-        counts = values["screened_count"], values["scan_count"]
-        described["faults"] = with_screening_faults(described["faults"], *counts)
+        described["faults"] = with_screening_faults(described["faults"], values)
     if "gain" in arrays:
         described["constants_source"] = "the gain is that of the input"
     return Record(values, described)

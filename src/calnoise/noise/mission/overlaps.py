@@ -58,34 +58,55 @@ def coverage(values: Mapping[str, np.ndarray], attrs: Mapping[str, Any]) -> Cove
     return Coverage(bounds, bursts, float(attrs["scan_period"]), doubted)
 
 
-def share_out(products: Sequence[Coverage]) -> list[Share]:
-    """Decide what is counted of each product of one instrument.
+def precedence(products: Sequence[Coverage]) -> list[int]:
+    """Return the products of one instrument that count, from the first claim on a time to the last.
 
-    Of copies, the one with the most good data stays. A stretch that two of the remaining products
-    share is counted with the one that starts first. Ties go to the one that is given first. Before
-    all that, a product with sound times comes before one whose times are doubted.
+    This is the one rule for overlaps, also for orbits within a burst dataset. Of copies, the one
+    with the most good data stays. One that others cover wholly, a part each, is a copy too, or is
+    misdated. A stretch that two of the rest share goes to the one that starts first, and ties to
+    the one that is given first. Before all that, sound times come before those that are doubted.
     """
+    near = _neighbours(products)
+    counted: set[int] = set()
+
+    def is_copy(index: int, share: float) -> bool:
+        rivals = {
+            other: products[other]
+            for other in counted.intersection(near[index]) - {index}
+            if products[other].doubted <= products[index].doubted
+        }
+        return _share(products[index], rivals, share).duplicate_of is not None
+
+    worth = [(own.doubted, -int(own.bursts.sum()) * own.scan_period) for own in products]
+    best_first = sorted(range(len(products)), key=worth.__getitem__)
+    for index in best_first:
+        if not is_copy(index, DUPLICATE_SHARE):
+            counted.add(index)
+    for index in reversed(best_first):
+        if index in counted and is_copy(index, 1.0):
+            counted.remove(index)
+    return sorted(counted, key=lambda at: (products[at].doubted, products[at].bounds[0, 0], at))
+
+
+def share_out(products: Sequence[Coverage]) -> list[Share]:
+    """Decide what is counted of each product of one instrument, by their `precedence`."""
+    near, rank = _neighbours(products), {index: n for n, index in enumerate(precedence(products))}
+    shares = []
+    for index, product in enumerate(products):
+        own = rank.get(index, len(rank))
+        before = {other: products[other] for other in near[index] if rank.get(other, own) < own}
+        shares.append(_share(product, before, 1.0 if index in rank else 0.0))
+    return shares
+
+
+def _neighbours(products: Sequence[Coverage]) -> list[list[int]]:
+    """Return for each product those that may share time with it, in order of time."""
     starts = np.array([product.bounds[0, 0] for product in products])
     ends = np.array([product.bounds[-1, 1] for product in products])
     by_time = np.argsort(starts, kind="stable")
     first = np.searchsorted(np.maximum.accumulate(ends[by_time]), starts, side="right")
     last = np.searchsorted(starts[by_time], ends)
-    shares = [Share(np.ones(len(product.bounds))) for product in products]
-
-    def admit(order: Sequence[int], duplicate_share: float) -> list[int]:
-        counted: set[int] = set()
-        for index in sorted(order, key=lambda index: products[index].doubted):
-            near = by_time[first[index] : last[index]].tolist()
-            others = {other: products[other] for other in near if other in counted}
-            shares[index] = _share(products[index], others, duplicate_share)
-            if shares[index].duplicate_of is None:
-                counted.add(index)
-        return [index for index in by_time.tolist() if index in counted]
-
-    worth = [int(product.bursts.sum()) * product.scan_period for product in products]
-    kept = admit(np.argsort(np.negative(worth), kind="stable").tolist(), DUPLICATE_SHARE)
-    admit(kept, 1.0)
-    return shares
+    return [by_time[start:stop].tolist() for start, stop in zip(first, last, strict=True)]
 
 
 def disjoint_blocks(products: Sequence[Coverage]) -> NDArray[np.int64]:

@@ -3,8 +3,10 @@
 Either adds radiance to one view. If that lasts some minutes, it shows as a hump in the level,
 toward the warm side, above a running median that follows the orbit's own swing. A longer one, or
 one that the file ends in, takes that median with it, and is held against the whole orbit instead.
+A hump that the other channels do not share is an unsteady level, and is flagged as that.
 """
 
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +15,11 @@ from calnoise._medians import MAD_TO_SIGMA, nan_median
 from calnoise.bursts import BurstFlag
 from calnoise.instruments import Instrument
 from calnoise.kernels.level_track import bin_means, running_median
-from calnoise.kernels.types import Bools, Floats
+from calnoise.kernels.types import Bools, Floats, Ints
 from calnoise.noise.declaration import Values
 from calnoise.noise.flags import Quality
 from calnoise.noise.orbit.regimes import usual_width
-from calnoise.noise.prepare.stretches import holding, window_means, window_sums
-from calnoise.noise.prepare.timeline import Timeline
+from calnoise.noise.prepare.stretches import holding, stretches, window_means, window_sums
 from calnoise.noise.stages import Orbit, Statistic
 from calnoise.noise.statistics.nedt import used_in
 
@@ -26,6 +27,8 @@ _BIN_SECONDS = 30.0
 _HALF_WINDOW = 24  # Bins: a hump of up to about ten minutes leaves the median alone.
 _FEWEST_BINS = 7
 _SIGMAS = 7.0
+_ERROR_REACH = 2  # Bins on either side.
+_DEAD = 0.05  # Of the least contrast of an instrument. A channel with less can see nothing.
 _OF_SWING = 0.12  # At the top of a sine a running median falls short by 0.04 of the swing.
 _OF_CONTRAST = 0.002
 
@@ -43,6 +46,19 @@ _TILT_REACH = 4  # Bins on either side, over which the variance within bursts is
 _TILT_SIGMAS, _LEAST_TILT = 3.0, 0.25  # Of its scatter, and as a share of its usual value.
 
 
+class _Humps(NamedTuple):
+    """The rises of the space level and of the contrast. The arrays are (channel, view, bin)."""
+
+    found: Bools
+    lasting: Bools
+    """Those that stand out from the orbit as a whole."""
+    height: Floats
+    """Above the running median."""
+    tracks: Floats
+    contrast: Floats
+    """By channel: the usual one."""
+
+
 class _Rise(NamedTuple):
     """A track against its base, which is a low quantile of it."""
 
@@ -54,53 +70,50 @@ class _Rise(NamedTuple):
 
 def _flag_given(orbit: Orbit) -> Values:
     """Flag what the input says of Sun and Moon."""
-    return _flags(orbit, np.zeros(orbit.measured.scans.mean.shape, bool))
+    marks = np.nan_to_num(orbit.given.get("burst_flags", 0)).astype(np.int64)
+    flags = np.zeros(orbit.values["scan_count"][:, :1].shape, np.int64)
+    if marks.any():
+        lit = np.stack([marks & BurstFlag.MOON > 0, marks & BurstFlag.SUNLIGHT > 0], 1)
+        flags |= _bits(orbit, lit, Quality.MOON, Quality.SUNLIGHT)
+    return {"quality_flag": flags}
 
 
 def _flag_found(orbit: Orbit) -> Values:
-    """Flag that, and what the levels show."""
-    means, variances, *_ = orbit.measured.scans
-    width = usual_width(orbit.measured)
-    lit = find_intrusions(
-        means, variances, orbit.temperature, orbit.instrument, width, orbit.timeline
-    )
-    return _flags(orbit, lit)
+    """Flag that, and the humps that the levels show."""
+    flags, timeline = _flag_given(orbit)["quality_flag"], orbit.timeline
+    bins = timeline.position // max(round(_BIN_SECONDS / timeline.period), 4)
+    edges = np.append(np.flatnonzero(np.diff(bins, prepend=-1)), len(bins))
+    if len(edges) <= _FEWEST_BINS or not (humps := _find_humps(orbit, bins, edges)).found.any():
+        return {"quality_flag": flags}
+    lit = _from_outside(humps, orbit.instrument)
+    if (moon := lit[:, 0].any(0)).any():
+        variances = np.ascontiguousarray(orbit.measured.scans.variance[:, 0])
+        lit[:, 0] |= _tilted(bin_means(variances, edges)[0], moon)
+    lit, own = (np.repeat(marks, np.diff(edges), -1) for marks in (lit, humps.found & ~lit))
+    flags |= _bits(orbit, lit, Quality.MOON, Quality.SUNLIGHT)
+    flags |= _bits(orbit, own, Quality.UNSTEADY_LEVEL, Quality.UNSTEADY_LEVEL)
+    return {"quality_flag": flags}
 
 
 INTRUSIONS = Statistic({}, derive=_flag_found, derive_without_neighbours=_flag_given)
 
 
-def _flags(orbit: Orbit, lit: Bools) -> Values:
-    if (marks := np.nan_to_num(orbit.given.get("burst_flags", 0))).any():
-        for view, bit in enumerate((BurstFlag.MOON, BurstFlag.SUNLIGHT)):
-            lit[:, view] |= marks.astype(np.int64) & bit > 0
-    # Either moves the gain, which both views use.
-    used = used_in(lit & ~np.isnan(orbit.measured.scans.mean), orbit.timeline.edges)
-    moon, sunlight = used.swapaxes(0, 1)
-    return {"quality_flag": (moon * int(Quality.MOON) | sunlight * int(Quality.SUNLIGHT))[:, None]}
+def _bits(orbit: Orbit, marks: Bools, of_space: Quality, of_warm: Quality) -> Ints:
+    """Return the (channel, 1, block) bits for (channel, view, scan) marks.
 
-
-def find_intrusions(
-    means: Floats,
-    variances: Floats,
-    temperature: Floats,
-    instrument: Instrument,
-    width: Floats,
-    timeline: Timeline,
-) -> Bools:
-    """Return (channel, view, scan): whether the view holds radiance that does not belong there.
-
-    ``means`` and ``variances`` are those of the bursts, ``temperature`` is (channel, scan), and
-    ``width`` is the (channel, view) step of the converter.
+    A hump in either view moves the gain, which both views use.
     """
-    channels, _, scans = means.shape
-    bins = timeline.position // max(round(_BIN_SECONDS / timeline.period), 4)
-    edges = np.append(np.flatnonzero(np.diff(bins, prepend=-1)), scans)
-    if len(edges) <= _FEWEST_BINS:
-        return np.zeros(means.shape, bool)
+    used = used_in(marks & ~np.isnan(orbit.measured.scans.mean), orbit.timeline.edges)
+    return np.asarray(used[:, :1] * int(of_space) | used[:, 1:] * int(of_warm))
+
+
+def _find_humps(orbit: Orbit, bins: Ints, edges: Ints) -> _Humps:
+    """Find where a view seems to hold more radiance. ``bins`` numbers the bin of each scan."""
+    means, instrument, timeline = orbit.measured.scans.mean, orbit.instrument, orbit.timeline
+    (channels, _, scans), width = means.shape, usual_width(orbit.measured)
     level, error = bin_means(np.ascontiguousarray(means).reshape(-1, scans), edges)
     level, error = level.reshape(channels, 2, -1), error.reshape(channels, 2, -1)
-    kelvin = temperature[:, (edges[:-1] + edges[1:]) // 2]
+    kelvin = orbit.temperature[:, (edges[:-1] + edges[1:]) // 2]
 
     contrast = level[:, 1] - level[:, 0]
     usual = nan_median(contrast)[:, None]
@@ -116,6 +129,8 @@ def find_intrusions(
     swing = np.fmax.reduce(baseline, -1) - np.fmin.reduce(baseline, -1)
     scatter = MAD_TO_SIGMA / np.sqrt(6) * nan_median(np.abs(np.diff(tracks, 2)))[..., None]
     floor = np.fmax(np.fmax(width, _OF_SWING * swing), _OF_CONTRAST * np.abs(usual))
+    # A bin of a few scans may understate its own error, which matters in a loud period.
+    error = np.fmax(error, np.sqrt(window_means(error**2, _ERROR_REACH)))
     error[:, 1] = np.hypot(error[:, 0], error[:, 1])
     limit = np.fmax(floor[..., None], _SIGMAS * np.fmax(scatter, error))
     found = tracks - baseline > limit
@@ -125,10 +140,34 @@ def find_intrusions(
     lasting = _long(tracks, floor, np.abs(usual), ~np.isnan(scale), timeline.seconds[edges[:-1]])
     # Nor is the contrast beside the Moon, which only seems high as the Moon drags the median down.
     found[:, 1] &= window_sums(lasting[:, 0], _HALF_WINDOW) == 0
-    found |= lasting
-    if (moon := found[:, 0].any(0)).any():
-        found[:, 0] |= _tilted(bin_means(np.ascontiguousarray(variances[:, 0]), edges)[0], moon)
-    return np.repeat(found, np.diff(edges), -1)
+    return _Humps(found | lasting, lasting, tracks - baseline, tracks, usual[:, 0])
+
+
+def _from_outside(humps: _Humps, instrument: Instrument) -> Bools:
+    """Return the humps that are the Sun or the Moon, and not a channel's own doing.
+
+    Radiance from outside reaches every channel behind a mirror, so most must bear it out.
+    """
+    result, thermal = np.zeros_like(humps.found), instrument.is_thermal()
+    alone = ~thermal | np.isin(instrument.channels, instrument.short_wave_channels)
+    size = np.abs(humps.contrast)
+    live = thermal & ~(size <= _DEAD * np.nan_to_num(np.abs(instrument.least_contrast())))
+    above_median = humps.tracks - nan_median(humps.tracks)[..., None]
+    for channels in instrument.mirrors():
+        for at, view in np.argwhere(humps.found[channels].any(-1)).tolist():
+            channel, voters = channels[at], channels[live[channels]]
+            for bins in starmap(slice, stretches(humps.found[channel, view])):
+                lasting = humps.lasting[channel, view, bins].any()
+                rise = nan_median((above_median if lasting else humps.height)[..., bins])
+                # If the warm level rises with that of space, no radiance has been added.
+                if view == 0 and not lasting and -rise[channel, 1] < _CONFIRMED * rise[channel, 0]:
+                    continue
+                share = rise[:, view] / size
+                agree = humps.found[voters, view, bins].any(-1)
+                agree |= share[voters] > _CONFIRMED * share[channel]
+                heard = np.count_nonzero(~np.isnan(rise[voters, view]))
+                result[channel, view, bins] = alone[channel] or 2 * agree.sum() > heard
+    return result
 
 
 def _tilted(variance: Floats, moon: Bools) -> Bools:

@@ -1,5 +1,6 @@
 """Tell whether noise switches between a quiet and a loud level, and measure each."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from calnoise.noise.axes import MIN_SCANS, fewest_scans, is_long_burst, lag_coun
 from calnoise.noise.declaration import Pooled, Values, per_file
 from calnoise.noise.flags import Quality
 from calnoise.noise.prepare.pieces import Piece
+from calnoise.noise.prepare.stretches import trimmed, window_sums
 from calnoise.noise.stages import Measured, Orbit, Statistic
 from calnoise.noise.statistics.digitisation import correct_block
 from calnoise.noise.statistics.nedt import used_in
@@ -23,9 +25,9 @@ _SMALLEST_RATIO = 1.5
 # The distance of the two means over the sum of the two spreads. Cut in two, a Gaussian gives 1.3,
 # an even spread 1.7 and a sine 2.1.
 _SEPARATION = 2.3
-# Times the median Allan deviation. Chance takes a burst of 48 there less than once in 10^12; the
-# sound bursts of two real orbits reach 1.6, and the loud ones 2.8 and 4.3.
-_LOUD_BURST = 2.0
+# Times the median Allan deviation. Chance takes 30 differences there about once in 10^9. The sound
+# bursts of two real HIRS orbits reach 1.6, and the loud ones 2.8 and 4.3.
+_LOUD, _DIFFERENCES = 2.0, 30
 
 
 class Split(NamedTuple):
@@ -38,7 +40,7 @@ class Split(NamedTuple):
     core: NDArray[np.bool_]
     """By scan: not next to a change of regime, where a group may hold some of both."""
     by_burst: bool
-    """Whether each burst was judged alone."""
+    """Whether single bursts were judged, and not groups."""
 
 
 Splits = dict[tuple[int, int], Split]
@@ -71,9 +73,11 @@ def find_regimes(measured: Measured, position: Ints) -> Splits:
         known = (scans >= fewest_scans(measured.samples)) & (grouped > 0)
         logs = np.log(grouped[known]) / 2
         threshold = _threshold(logs)
-        if threshold is None and alone:
-            threshold = _few_loud(logs)
         if threshold is None:
+            if len(logs) >= _FEWEST_GROUPS:
+                usual = float(np.median(grouped[known]))
+                if split := _short_loud_periods(variance, usual, measured.samples):
+                    splits[channel, view] = split
             continue
         labels = np.full(len(starts), -1, np.int8)
         labels[known] = loud = logs > threshold
@@ -118,12 +122,17 @@ def _threshold(logs: Floats) -> float | None:
     return float(quiet[-1] + loud[0]) / 2
 
 
-def _few_loud(logs: Floats) -> float | None:
-    """Return a cut under any bursts that are far louder than the rest, however few they are."""
-    if len(logs) < _FEWEST_GROUPS:
+def _short_loud_periods(variance: Floats, usual: float, samples: int) -> Split | None:
+    """Split off any bursts whose Allan variance is far over the ``usual``, however few they are."""
+    limit, good = _LOUD**2 * usual, ~np.isnan(variance)
+    if not (above := variance > limit).any():
         return None
-    cut = float(np.median(logs) + np.log(_LOUD_BURST))
-    return cut if logs.max() > cut else None
+    reach = math.ceil(_DIFFERENCES / (samples - 1)) // 2
+    excess = window_sums(np.where(good, variance - usual, 0.0), reach)
+    if not (raised := excess > (2 * reach + 1) * (limit - usual)).any():
+        return None
+    labels = np.where(good, trimmed(raised, above), -1).astype(np.int8)
+    return Split(math.sqrt(limit), labels, good, True) if (labels == 1).any() else None
 
 
 @np.errstate(all="ignore")

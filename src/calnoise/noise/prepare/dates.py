@@ -6,7 +6,6 @@ orbit's times are held against each other, and against those of the other orbits
 
 from bisect import bisect_left
 from collections.abc import Sequence
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from calnoise.errors import InputError
 from calnoise.kernels.types import Bools, Floats, Ints
 from calnoise.noise.axes import MIN_SCANS
+from calnoise.noise.mission.overlaps import Coverage, precedence
 
 JITTER = 0.25
 """The share of a scan period by which a sound time may miss its place."""
@@ -25,16 +25,6 @@ _LONG_GAP = 100  # Scan periods.
 _DROPOUT = 600.0  # Seconds of a gap beyond which the two sides are weighed apart.
 
 
-class _Trust(IntEnum):
-    """Where stretches claim the same time, the lower value keeps it; among equals, the earlier."""
-
-    SOUND = 0
-    COVERED = 1
-    """Other orbits cover all of it: it is a copy, or is misdated as a whole."""
-    DOUBTED = 2
-    """Its orbit contradicts itself, or it lies apart from most of that orbit."""
-
-
 class Stretch(NamedTuple):
     """Scans of one orbit, in rising time."""
 
@@ -44,7 +34,7 @@ class Stretch(NamedTuple):
     """Whether the times of its orbit contradict each other, or its reader doubted them."""
 
 
-def share_out(
+def believed_scans(
     ticks: Ints, orbits: Sequence[Ints], doubted: Bools, period: float, name: str
 ) -> list[Stretch]:
     """Return the believable scans of the orbits, in order of time, with no time used twice.
@@ -63,16 +53,22 @@ def share_out(
     margin = round(5e5 * period)
     sound = [own[0] for own, doubt in zip(datings, doubts, strict=True) if not doubt]
     taken = _spans(ticks, sound, margin)
-    claims = []
+    claims, doubted_claims = [], []
     for orbit, (own, doubt) in enumerate(zip(datings, doubts, strict=True)):
         # The date of most scans is believed, unless only its rival keeps clear of sound orbits.
         rows = next((rows for rows in own if _inside(ticks[rows], taken).mean() < 0.5), own[0])
         parts = _between_dropouts(ticks, rows, period)
         longest = max(parts, key=len)
-        for part in parts:
-            trust = _Trust.SOUND if part is longest and not doubt else _Trust.DOUBTED
-            claims.append((trust, Stretch(orbit, part, doubt)))
-    return _settle(ticks, _demote_covered(ticks, claims, margin), margin)
+        claims += [Stretch(orbit, part, doubt) for part in parts]
+        doubted_claims += [doubt or part is not longest for part in parts]
+    spans = _spans(ticks, [claim.rows for claim in claims], margin)
+    order = precedence(
+        [
+            Coverage(1000 * span[None], np.array([len(claim.rows)]), period, doubt)
+            for claim, span, doubt in zip(claims, spans, doubted_claims, strict=True)
+        ]
+    )
+    return _settle(ticks, [claims[at] for at in order], spans[order])
 
 
 def _is_torn(ticks: Ints, period: float) -> bool:
@@ -128,28 +124,10 @@ def _inside(ticks: Ints, spans: Ints) -> Bools:
     return inside
 
 
-def _demote_covered(
-    ticks: Ints, claims: list[tuple[_Trust, Stretch]], margin: int
-) -> list[tuple[_Trust, Stretch]]:
-    """Return the claims, with less trust in an orbit that has no time to itself."""
-    spans = _spans(ticks, [stretch.rows for _, stretch in claims], margin)
-    sound = np.array([trust == _Trust.SOUND for trust, _ in claims])
-    # The shortest and, among twins, the last give way first.
-    for at in sorted(np.flatnonzero(sound), key=lambda at: (len(claims[at][1].rows), -at)):
-        sound[at] = False
-        if _inside(ticks[claims[at][1].rows], spans[sound]).all():
-            claims[at] = (_Trust.COVERED, claims[at][1])
-        else:
-            sound[at] = True
-    return claims
-
-
-def _settle(ticks: Ints, claims: list[tuple[_Trust, Stretch]], margin: int) -> list[Stretch]:
-    """Give each time to its best claim, and join again what is left of an orbit."""
-    claims = sorted(claims, key=lambda c: (c[0], ticks[c[1].rows[0]], -len(c[1].rows)))
-    spans = _spans(ticks, [stretch.rows for _, stretch in claims], margin)
+def _settle(ticks: Ints, claims: list[Stretch], spans: Ints) -> list[Stretch]:
+    """Give each time to its first claim, and join again what is left of an orbit."""
     kept = []
-    for at, (_, stretch) in enumerate(claims):
+    for at, stretch in enumerate(claims):
         free = np.flatnonzero(~_inside(ticks[stretch.rows], spans[:at]))
         parts = np.split(free, np.flatnonzero(np.diff(free) > 1) + 1)
         kept += [stretch._replace(rows=stretch.rows[part]) for part in parts if len(part)]

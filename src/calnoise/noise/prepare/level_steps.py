@@ -10,11 +10,13 @@ from calnoise._medians import MAD_TO_SIGMA, nan_median
 from calnoise.kernels import screening
 from calnoise.kernels.types import Bools, Codes, Floats, Ints
 from calnoise.noise.prepare.evidence import Evidence, Step, Verdicts
+from calnoise.noise.prepare.stretches import holding, window_sums
 
 _PROBES = 400  # Changes, evenly spread, whose median is the orbit's usual one.
 _LONGEST_GAP = 4  # Scan periods. Over a longer one the level may have drifted.
 _NEAR = 4  # Bursts on either side, whose scatter a step must exceed.
 _OF_SCATTER = 4.0
+_SUDDEN = 3  # A change of the space level alone is no step if it takes so many scans.
 _FAR = 150  # Bursts on either side, among which a step must be rare.
 _LIKE, _MOST_LIKE = 0.5, 6  # Another is like it from that share of its size; so many are rare.
 
@@ -36,6 +38,10 @@ def _find_level_steps(evidence: Evidence, status: Codes) -> Verdicts:
             large = large[_beyond_the_scatter(changes, evidence.facts[at][1, scans], large)]
             large = large[_lasting(means[at][scans], large)]
             found[at][scans[large[_rare(changes, large)] + 1]] = True
+    # On the flank of the Moon the space level climbs for many scans, and the warm level does not.
+    for channel in np.flatnonzero(found[:, 0].any(-1)):
+        space, warm = found[channel]
+        space &= warm | ~holding(space, window_sums(space, _SUDDEN // 2) == _SUDDEN)
     return {"level_step": found}
 
 

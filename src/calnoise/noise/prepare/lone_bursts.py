@@ -15,6 +15,7 @@ from calnoise.kernels.types import Bools, Codes, Floats, Ints
 from calnoise.noise.prepare.evidence import Evidence, Step, Verdicts
 
 _SPIKE_CHANNELS = 3
+_SELDOM_CONSTANT = 5  # Samples.
 _SPANS = (1, 3, 7)  # The numbers of scans in a row that are heard together.
 _REACH = max(_SPANS) - 1
 _LEVEL_REACH = 2  # Scans on either side, the median of whose means is the level.
@@ -61,7 +62,13 @@ def _find_foreign_fill(evidence: Evidence, status: Codes) -> Verdicts:
         screening.mark_foreign_constants(
             evidence.facts[at], marked[at], evidence.timeline.edges, settings.floor, settings.factor
         )
-    return {"fill": marked != status}
+    fill = marked != status
+    if evidence.samples < _SELDOM_CONSTANT and fill.any():
+        # Short bursts are constant by chance, but fill comes again in the other view or next scan.
+        value = np.where(evidence.facts[:, :, 1] == 0, evidence.facts[:, :, 0], np.nan)
+        again = np.diff(value, prepend=np.nan, append=np.nan) == 0
+        fill &= again[..., 1:] | again[..., :-1] | (value == value[:, ::-1])
+    return {"fill": fill}
 
 
 LONE_BURSTS = Step(_find_damage)

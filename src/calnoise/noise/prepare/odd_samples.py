@@ -14,7 +14,7 @@ from calnoise.config import Screening
 from calnoise.instruments import Instrument
 from calnoise.kernels.types import Bools
 
-_SAMPLES_FOR_EACH = 20  # That is replaced. A burst that the user has cut short can spare none.
+_SAMPLES_PER_REPLACEMENT = 20  # A burst needs so many for each odd sample that is replaced.
 _LONGEST_GAP = 0.25  # Of a burst.
 # The root mean square of 48 Gaussian samples without the two furthest is 0.89 of their deviation.
 _TRIMMED_SHARE = 0.89
@@ -28,7 +28,7 @@ def mend_views(
     views: Sequence[np.ndarray], instrument: Instrument, settings: Screening
 ) -> Sequence[np.ndarray]:
     """Return the (channel, scan, sample) counts of each view, with odd samples replaced."""
-    if not 0 < _SAMPLES_FOR_EACH * instrument.odd_samples <= views[0].shape[-1]:
+    if not 0 < _SAMPLES_PER_REPLACEMENT * instrument.odd_samples <= views[0].shape[-1]:
         return views
     mended = []
     for counts in views:
@@ -50,12 +50,6 @@ def _one_gap(counts: np.ndarray) -> Bools:
         return missing
     runs = (np.diff(missing, prepend=False) & missing).sum(-1, keepdims=True)
     return np.asarray(missing & (runs == 1) & (missing.mean(-1, keepdims=True) <= _LONGEST_GAP))
-
-
-def changed_bursts(before: Sequence[np.ndarray], after: Sequence[np.ndarray]) -> Bools:
-    """Return (channel, view, scan): whether `mend_views` replaced a sample."""
-    changed = [(old != new) & ~np.isnan(new) for old, new in zip(before, after, strict=True)]
-    return np.asarray(np.stack(changed, 1).any(-1))
 
 
 @np.errstate(all="ignore")

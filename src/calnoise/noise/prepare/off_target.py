@@ -6,7 +6,7 @@ leaves alone what happens to one channel: a gain step, a failure, a loud period,
 The Moon is told from a fault by coming and going smoothly, and by being small.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,9 @@ _ROUNDING_VARIANCE = 0.15  # Counts squared: up to here, it depends on where the
 _REACH = 8  # Scans on either side, for local means.
 _SETTLED_SECONDS, _SETTLED_SCANS = 20.0, 5  # A mirror that holds for less has not recovered.
 _PROBES = 400  # Scans, evenly spread, from which the orbit's medians are taken.
+# Telegraph noise has at least so many jumps, and that share of all, within so much of one size.
+_TELEGRAPH_JUMPS, _TELEGRAPH_SHARE, _TELEGRAPH_SPREAD = 6, 0.75, 0.25
+_OVER_TELEGRAPH = 1.5  # Times that size, from which a jump is the mirror's again.
 _CROWD_REACH = 3  # Scans on either side.
 _LONE_CAUTION = 4.0  # A channel that has no other to confirm it must show this much more.
 
@@ -54,6 +57,8 @@ class _Bursts:
     caution: float
     """The factor by which thresholds are raised."""
     settings: Screening
+    least_shift: Floats
+    """(channel, 1), in counts: a change of level up to this is the instrument's own."""
 
     def most(self, ratio: Floats) -> Bools:
         """Say by scan whether the (channel, scan) ratio is over 1 in most channels, and in two."""
@@ -133,7 +138,8 @@ def _off_target(
     impossible = (2 * measured.sum(0) > channels) & ~possible.any(0)
 
     voters = possible.sum(1) > (measured & ~impossible).sum(1) / 4
-    judged = np.flatnonzero(measured[voters].any(0))
+    votes = measured[voters].sum(0)
+    judged = np.flatnonzero(votes >= np.clip(voters.sum(), 1, 2))
     off = impossible.copy()
     if len(judged):
         bursts = _Bursts(
@@ -142,12 +148,15 @@ def _off_target(
             evidence.timeline.seconds[judged],
             _LONE_CAUTION if voters.sum() == 1 else 1.0,
             evidence.settings,
+            np.full((voters.sum(), 1), evidence.settings.floor),
         )
         settled = max(round(_SETTLED_SECONDS / evidence.timeline.period), _SETTLED_SCANS)
         settled = min(settled, max(len(judged) // 4, 1))
         found = _off_course(bursts, impossible[judged], settled, follow_levels)
         # A scan that could not be judged goes with its neighbours, if both are off.
         off |= np.interp(np.arange(len(off)), judged, found) == 1
+        # At the edge of a fault one is enough, if the scan only lacks a second vote.
+        off |= (votes == 1) & (voters.sum() > 1) & (window_sums(off, 1) > 0)
     return off
 
 
@@ -155,6 +164,10 @@ def _off_course(bursts: _Bursts, impossible: Bools, settled: int, follow_levels:
     """Return the scans that leave the orbit's course. ``settled`` is a number of scans."""
     course = _course(bursts, ~impossible)
     jumps = _jumps(bursts, course) if follow_levels else np.zeros(len(impossible) - 1, bool)
+    if (size := _telegraph_size(bursts, course, jumps)) is not None:
+        bursts = replace(bursts, least_shift=np.fmax(_OVER_TELEGRAPH * size, bursts.least_shift))
+        course = _course(bursts, ~impossible)
+        jumps = _jumps(bursts, course)
     starts = np.flatnonzero(np.append(True, jumps))
     lengths = np.diff(starts, append=len(impossible))
     off = impossible | (lengths < settled).repeat(lengths)
@@ -203,7 +216,7 @@ def _course(bursts: _Bursts, chosen: Bools) -> _Course:
     levels = bursts.level[..., probes]
     contrast = nan_median(levels[:, WARM] - levels[:, SPACE])[:, None]
     level = nan_median(levels)[..., None]
-    least = bursts.caution * np.maximum(_JUMP * contrast, bursts.settings.floor)[..., None]
+    least = bursts.caution * np.maximum(_JUMP * contrast, bursts.least_shift)[..., None]
     swing = nan_median(np.abs(levels - level))[..., None]
     # The median of a variance lies below its mean, by half for bursts of two samples.
     variance = nan_median(window_means(bursts.variance[:, WARM, probes], 2))[:, None]
@@ -229,6 +242,23 @@ def _jumps(bursts: _Bursts, course: _Course) -> Bools:
         noise = np.sqrt(window_means(bursts.variance, _REACH))[..., 1:]
         jumps = bursts.most((steps / np.fmax(limit, _JUMP_DEVIATIONS * noise)).max(1))
     return jumps
+
+
+def _telegraph_size(bursts: _Bursts, course: _Course, jumps: Bools) -> Floats | None:
+    """Return the (channel, 1) size of the jumps, if they are telegraph noise.
+
+    That keeps switching by one small amount. A slipping mirror jumps by any amount, and a stall
+    has two ends.
+    """
+    if jumps.sum() < _TELEGRAPH_JUMPS:
+        return None
+    at = np.flatnonzero(jumps)
+    sizes = np.abs(bursts.level[..., at + 1] - bursts.level[..., at]).max(1)
+    size = nan_median(sizes)[:, None]
+    unlike = bursts.most(np.abs(sizes / size - 1) / _TELEGRAPH_SPREAD)
+    too_large = bursts.most(size / (_ALWAYS_A_JUMP * course.contrast))[0]
+    alike = len(at) - unlike.sum() >= max(_TELEGRAPH_JUMPS, _TELEGRAPH_SHARE * len(at))
+    return size if alike and not too_large else None
 
 
 def _gain_step(bursts: _Bursts, course: _Course, jumps: Bools, settled: int) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from calnoise.bursts import ScanFlag
 from calnoise.errors import InputError
 from calnoise.kernels.types import Bools, Floats, Ints
-from calnoise.noise.prepare.dates import JITTER, LONGEST_GAP, Stretch, share_out
+from calnoise.noise.prepare.dates import JITTER, LONGEST_GAP, Stretch, believed_scans
 from calnoise.readers.midnight import days_behind
 
 
@@ -69,7 +69,9 @@ def plan_timelines(
         behind[rows] = days_behind(time[rows], period)
     ticks += behind * 86_400_000_000
     redated = behind > 0
-    kept = share_out(ticks, orbits, redated | (flags & ScanFlag.DOUBTED_TIME > 0), period, name)
+    kept = believed_scans(
+        ticks, orbits, redated | (flags & ScanFlag.DOUBTED_TIME > 0), period, name
+    )
     return [
         _divide(stretch, ticks, others, flags, redated, period, block_scans)
         for stretch, others in zip(kept, _dropped_with(kept, ends), strict=True)
