@@ -10,16 +10,13 @@ from typer.testing import CliRunner
 import calnoise
 from calnoise.cli import app
 from calnoise.product.burst_file import write_bursts
-from calnoise.report import page, write_report
+from calnoise.report import write_report
+from calnoise.report.colours import colour_of
+from calnoise.report.subject import subject_of
 from calnoise.report.words import channel_list, number, with_uncertainty
 from calnoise.simulate import Noise, simulate_avhrr
 
 HOSTILE = "<script>alert(1)$x$"
-
-
-@pytest.fixture
-def no_plots(monkeypatch):
-    monkeypatch.setattr(page, "_picture", lambda title, *_: page.Picture(title, title))
 
 
 def process(folder, bursts, **options):
@@ -49,7 +46,7 @@ def test_an_unknown_instrument_with_hostile_names(tmp_path):
     assert f"{html.escape(HOSTILE)}.bursts.nc</code>" in text
     assert f"{html.escape(HOSTILE)}.gz</code>" in text
     assert set(re.findall(r'(?:src|href)="(.{0,5})', text)) == {"data:", "#miss", "#file"}
-    assert text.count("<img") == 4
+    assert text.count("<img") == 5
     assert "radiance is not shown" in text
     assert said(text, "no gain .* known")
 
@@ -100,11 +97,17 @@ def test_damage_costs_only_its_own_part(tmp_path):
 
 
 @pytest.mark.usefixtures("no_plots")
-def test_many_missions_share_a_few_detailed_orbits(tmp_path):
-    counts = np.rint(analogue(0, 2.0, 20))
-    text = process(tmp_path, {f"{n}": bursts_of(*counts + n, platform=f"P{n}") for n in range(6)})
+def test_the_missions_with_most_to_show_get_the_detailed_orbits(tmp_path):
+    """What counts is the time that is covered, which few scans far apart can make long."""
+    scans, periods = (20, 300, 100, 10, 200, 40), (0.5, 0.5, 0.5, 256, 0.5, 0.5)
+    missions = {
+        f"{n}": bursts_of(*np.rint(analogue(n, 2.0, own)), period=period, platform=f"P{n}")
+        for n, (own, period) in enumerate(zip(scans, periods, strict=True))
+    }
+    text = process(tmp_path, missions)
     assert text.count("NEDT by channel</h3>") == 6
-    assert text.count("The orbit</h3>") == 4
+    detailed = [part[:2] for part in text.split("<h2>")[1:] if "The orbit</h3>" in part]
+    assert detailed == ["P1", "P2", "P3", "P4"]
 
 
 @pytest.mark.usefixtures("no_plots")
@@ -158,7 +161,9 @@ def test_findings_of_the_real_hirs_and_its_pickups(real_data, tmp_path):
     assert said(noaa19, "a ripple that repeats about every 12 samples")
     assert said(noaa19, "^Channels .*(19|to 20): an odd-even pickup")
     assert said(noaa19, r"^Channel 19, warm view: .* loud .*\(2 of 26 scans\)")
-    assert "NEdN" in noaa19
+    assert "NEdN <small>mW m⁻² sr⁻¹ cm</small>" in noaa19
+    assert not said(noaa15, "never change")
+    assert said(noaa15, "^Channel 20: the counts stay on one code in some blocks")
     assert "Margin" not in noaa19
 
 
@@ -186,7 +191,41 @@ def test_the_specification_is_held_against_one_pixel(tmp_path):
     assert pooled.nedt_corrected < 0.12
     assert said(text, "^Channel 4: the NEDT of one pixel, .* is above the specified 0.12 K")
     assert said(text, "^Channels 3b and 5: the NEDT of one pixel meets")
-    assert "“One pixel” says how far off one Earth pixel is" in text
+    assert "<dt>One pixel</dt> <dd>How far off one Earth pixel is" in text
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_counts_never_change_only_if_no_block_has_noise(tmp_path):
+    space, warm = np.rint(analogue(0, 0.4, 600, drift=0))
+    space[0], warm[0], space[1, 300:], warm[1, 300:] = 900, 400, 900, 400
+    text = process(tmp_path, {"orbit": bursts_of(space, warm)})
+    assert [own[:10] for own in said(text, "never change")] == ["Channel 1:"]
+    assert [own[:10] for own in said(text, "on one code in some blocks")] == ["Channel 2:"]
+    printed = CliRunner().invoke(app, ["summarise", str(tmp_path / "out")]).stdout.splitlines()
+    assert printed[2].endswith("constant") and "constant in some blocks" in printed[3]
+
+
+@pytest.mark.parametrize(
+    ("noise", "name", "evidence"),
+    [
+        ({"alpha": 0}, "white", "\u03b1 = "),
+        ({"alpha": -0.22}, "nearest to white", "\u03b1 = \u22120.[12]"),
+        ({"alpha": -0.5}, "between white and pink", "\u03b1 = \u22120.[45]"),
+    ],
+)
+def test_a_colour_agrees_with_its_exponent(noise, name, evidence):
+    bursts = simulate_avhrr(scans=6000, noise=Noise(allan_deviation=3, **noise)).bursts
+    colour = colour_of(subject_of(calnoise.characterise(bursts.sel(channel=["4"]))), 0)
+    assert colour.name == name and re.match(evidence, colour.evidence)
+
+
+def test_no_exponent_is_quoted_where_no_power_law_fits():
+    phase = np.random.default_rng(0).uniform(0, 2 * np.pi, (2, 2, 6000, 1))
+    counts = analogue(1, 3.0, 6000) + 1.4 * np.sin(2 * np.pi * 0.3 * np.arange(10) + phase)
+    subject = subject_of(calnoise.characterise(bursts_of(*np.rint(counts))))
+    assert abs(subject.pooled["spectral_exponent"][0, 1]) < 0.2
+    colour = colour_of(subject, 0)
+    assert colour.name == "mixed" and re.fullmatch(r"the best power law is \d+\s% off", colour[1])
 
 
 def test_words():

@@ -9,9 +9,9 @@ from support.plain_bursts import analogue, product_of
 
 import calnoise
 from calnoise import report
-from calnoise.simulate import simulate_avhrr
+from calnoise.simulate import Noise, simulate_avhrr
 
-PLOTS = ["nedt", "orbit", "b1", "radiance", "stability", "sample_size", "mission"]
+PLOTS = ["nedt", "orbit", "b1", "radiance", "stability", "sample_size", "mission", "correlation"]
 
 
 @pytest.fixture(scope="module")
@@ -41,8 +41,8 @@ def assert_legible(figure):
     FigureCanvasAgg(figure).draw()
     for axes in figure.axes:
         assert any(np.isfinite(line.get_ydata()).any() for line in axes.lines)
-        assert axes.get_ylabel().endswith(")")
-        assert axes.get_xlabel().endswith(")") or axes.get_xlabel() == "Channel"
+        for label in (axes.get_xlabel(), axes.get_ylabel()):
+            assert label.endswith(")") or label == "Channel"
     boxes = [(text.get_text(), text.get_window_extent().padded(-1)) for text in texts_of(figure)]
     for text, box in boxes:
         assert all(figure.bbox.contains(*corner) for corner in box.corners()), text
@@ -77,13 +77,69 @@ def test_the_plots_hold_the_products_numbers(avhrr):
     assert references == pytest.approx([0.685, 0.776, 1, 1.698, 4.472], abs=1e-3)
 
 
+def test_drift_stands_apart_from_the_specification():
+    noise = Noise(allan_deviation=1, warm_drift=40)
+    bursts = simulate_avhrr(scans=6000, noise=noise).bursts.sel(channel=["4"])
+    nedt, drift = report.plot_nedt(calnoise.characterise(bursts)).axes
+    assert nedt.get_ylim()[1] < 0.2 and line_of(nedt, "Specified").get_ydata() == [0.12]
+    counts = bursts.warm_counts.values[0].astype(float)
+    ratio = counts.std() / np.sqrt(np.mean(np.diff(counts, axis=0) ** 2) / 2)
+    assert ratio > 5 and drift.lines[0].get_ydata() == pytest.approx([ratio], rel=1e-3)
+    assert "drift" in drift.get_title()
+
+
+def test_each_regime_has_its_own_b1():
+    """Channel 1 is white when quiet and a random walk when loud. Channel 2 stays white."""
+    counts = analogue(0, 2.0, 3000)
+    counts[:, 0, 1000:2000] += np.random.default_rng(1).normal(0, 20, (2, 1000, 10)).cumsum(-1)
+    figure = report.plot_regimes(product_of(*np.rint(counts)))
+    assert_legible(figure)
+    loud = np.arange(3000) // 1000 == 1
+    for axes, own in zip(figure.axes, np.rint(counts[1]), strict=True):
+        for label, bursts in (("Quiet periods", own[~loud]), ("Loud periods", own[loud])):
+            b1 = bursts.var(1, ddof=1).mean() / (np.mean(np.diff(bursts) ** 2) / 2)
+            assert line_of(axes, label).get_ydata()[-1] == pytest.approx(b1, rel=0.03)
+    assert "at the times of 1" in figure.axes[1].get_title()
+
+
+def test_the_correlation_has_a_view_on_each_side_of_its_diagonal():
+    space, warm = analogue(0, 3.0, correlation=-0.3)[0], analogue(1, 3.0, correlation=0.6)[1]
+    for axes in report.plot_correlation(product_of(np.rint(space), np.rint(warm))).axes:
+        matrix = axes.collections[0].get_array().reshape(2, 2)
+        assert [matrix[1, 0], matrix[0, 1]] == pytest.approx([0.6, -0.3], abs=0.07)
+
+
+def test_noise_against_latitude_parts_day_from_night():
+    noise = Noise(allan_deviation=1.5, day_factor=1.2)
+    bursts = simulate_avhrr(noise=noise, located=True).bursts.sel(channel=["4"])
+    product = calnoise.characterise(bursts)
+    figure = report.plot_latitude(product)
+    assert_legible(figure)
+    day, night = (line_of(figure.axes[0], label) for label in ("Day", "Night"))
+    assert (day.get_xdata() == product.latitude[product.day_share == 1]).all()
+    assert day.get_ydata().mean() / night.get_ydata().mean() == pytest.approx(1.2, rel=0.03)
+    with pytest.raises(calnoise.SettingsError, match=r"--block-scans \d+"):
+        report.plot_latitude(calnoise.characterise(bursts, {"block_scans": 4000}))
+
+
+def test_satellites_are_compared_in_one_panel(avhrr):
+    older = calnoise.characterise(simulate_avhrr("TIROS-N", scans=3000).bursts)
+    figure = report.plot_mission([older, avhrr], ["4", "5"])
+    assert_legible(figure)
+    assert "simulated" in figure.get_suptitle()
+    for product in (older, avhrr):
+        drawn = line_of(figure.axes[0], f"simulated {product.platform} AVHRR")
+        assert (drawn.get_ydata() == product.nedt_corrected.sel(channel="4", view="warm")).all()
+    assert len(figure.axes[1].lines) == 1  # TIROS-N has no channel 5.
+
+
 def test_a_channel_with_one_view_gets_no_empty_panel(avhrr):
     figure = report.plot_orbit(avhrr, ["1", "3a"])
     assert len(figure.axes) == 4
     assert_legible(figure)
 
 
-@pytest.mark.parametrize("plot", ["nedt", "b1", "mission"])
+@pytest.mark.parametrize("plot", ["nedt", "b1", "mission", "correlation"])
 def test_names_stay_text(plot):
     names = [r"$\x$", "<script>" * 9]
     product = product_of(*np.rint(analogue(0, 2, 300)), 100, names=names, platform=r"$\frac{$")
@@ -100,6 +156,12 @@ def test_what_cannot_be_plotted_is_said(avhrr):
         (lambda: report.plot_b1(constant), "no channel has a B1"),
         (lambda: report.plot_stability(constant), "too few"),
         (lambda: report.plot_radiance(constant), "3 blocks"),
+        (lambda: report.plot_regimes(avhrr), "no channel has quiet and loud"),
+        (lambda: report.plot_latitude(avhrr), "no positions"),
+        (lambda: report.plot_correlation(avhrr, "4"), "no two channels"),
+        (lambda: report.plot_mission([]), "but has none"),
+        (lambda: report.plot_mission([avhrr, constant]), "one instrument, but has AVHRR and Radio"),
+        (lambda: report.plot_mission(avhrr, avhrr), "as one list"),
         (lambda: report.plot_orbit(avhrr, "6"), "no channel '6'; choose from 1, 2, 3a"),
         (lambda: report.plot_orbit(avhrr.sel(channel="4")), "select with a list"),
         (lambda: report.plot_orbit("out"), "takes the dataset"),

@@ -1,15 +1,21 @@
+from .channels import plot_correlation, plot_nedt
 from .curves import plot_b1, plot_sample_size, plot_stability
 from .folder import write_report
-from .mission import plot_mission, plot_nedt
+from .latitude import plot_latitude
+from .mission import plot_mission
 from .orbit import plot_orbit, plot_radiance
+from .regimes import plot_regimes
 from .sigma_tau import plot_sigma_tau
 
 __all__ = [
     "plot_b1",
+    "plot_correlation",
+    "plot_latitude",
     "plot_mission",
     "plot_nedt",
     "plot_orbit",
     "plot_radiance",
+    "plot_regimes",
     "plot_sample_size",
     "plot_sigma_tau",
     "plot_stability",

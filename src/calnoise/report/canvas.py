@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
@@ -14,14 +15,19 @@ from calnoise.report.words import clipped, minute
 
 # Okabe and Ito's colours. Whatever differs in colour differs in marker or line too.
 BLUE, VERMILION, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#666666"
+PURPLE, ORANGE, SKY = "#CC79A7", "#E69F00", "#56B4E9"
 COLOURS, _MARKERS = (BLUE, VERMILION), ("o", "s")
 AS_WRITTEN: dict[str, Any] = {"parse_math": False, "usetex": False}
 COLUMNS = 4
+WIDE_RANGE = 8
+"""The ratio of greatest to least value from which an axis is logarithmic."""
 SMALL, NORMAL = 8, 9  # points
 
 # Inches. The layout is fixed, since an automatic one takes longer than the drawing itself.
-_WIDTH, _TITLE, _LEGEND_ROW = 11.0, 0.4, 0.22
+_WIDTH, _TITLE, _TITLE_LINE, _LEGEND_ROW = 11.0, 0.3, 0.15, 0.22
 _LEFT, _RIGHT, _BELOW, _ABOVE = 0.85, 0.2, 0.55, 0.3
+
+_X_LABEL, _Y_LABEL = 0.24, 0.6  # From the axis. To place them by the ticks is slow too.
 
 Draw = Callable[[Axes], None]
 Row = Sequence[Draw | None]
@@ -54,13 +60,27 @@ def view_label(view: int, what: str) -> str:
 def describe(axes: Axes, title: str, x: str, y: str) -> None:
     """Give a panel its title and its axis labels."""
     axes.set_title(title, fontsize=NORMAL, y=1.0, pad=4, **AS_WRITTEN)
-    axes.set_xlabel(x, fontsize=SMALL, labelpad=2)
-    axes.set_ylabel(y, fontsize=SMALL, labelpad=3)
+    axes.set_xlabel(x, fontsize=SMALL)
+    axes.set_ylabel(y, fontsize=SMALL)
 
 
 def channel_title(subject: Subject, channel: int) -> str:
     """Return ``Channel 4``."""
     return f"Channel {clipped(subject.channels[channel], 12)}"
+
+
+def noise_label(subject: Subject, channel: int) -> str:
+    """Return the label of an axis of `Subject.noise_name`."""
+    return "NEDT (K)" if subject.in_kelvin(channel) else "Noise (counts)"
+
+
+def channel_ticks(axis: Axis, names: Sequence[str], room: int, longest: int = 12) -> None:
+    """Name the channels at 0, 1, 2 and so on, as far as ``room`` characters allow."""
+    shortest = min(max(map(len, names)), 4) + 1
+    every = slice(None, None, -(-len(names) * shortest // room))
+    length = max(room // len(names[every]) - 1, 4)
+    labels = [clipped(name, min(length, longest)) for name in names[every]]
+    axis.set_ticks(range(len(names))[every], labels, **AS_WRITTEN)
 
 
 def orbit_title(subject: Subject, what: str) -> str:
@@ -93,8 +113,13 @@ def in_bands(panels: Sequence[Row]) -> list[Row]:
     return [row for band in bands for row in zip(*band, strict=True)]
 
 
-def compose(title: str, rows: Sequence[Row], lack: str, height: float = 2.0) -> Figure:
-    """Return a figure of panels ``height`` inches high, or say what the product lacks."""
+def compose(
+    title: str, rows: Sequence[Row], lack: str, height: float | Sequence[float] = 2.0
+) -> Figure:
+    """Return a figure of panels, or say what the product lacks.
+
+    ``height`` is that of the panels in inches: one for all, or one for each row.
+    """
     rows = [row for row in rows if any(row)]
     if not rows:
         raise NothingToPlotError(lack)
@@ -109,17 +134,18 @@ def compose(title: str, rows: Sequence[Row], lack: str, height: float = 2.0) -> 
     drawn = [line for _, _, axes in panels for line in axes.lines]
     entries: dict[str, Line2D] = {str(line.get_label()): line for line in drawn}
     labels = sorted(label for label in entries if not label.startswith("_"))
-    cell_width, cell_height = _WIDTH / max(map(len, rows)), height + _BELOW + _ABOVE
+    cell_width, heights = _WIDTH / max(map(len, rows)), np.resize(height, len(rows))
+    above = _ABOVE + _TITLE_LINE * max(axes.get_title().count("\n") for _, _, axes in panels)
+    depths = np.cumsum(heights + _BELOW + above)
     legend_rows = -(-len(labels) // COLUMNS)
-    total = _TITLE + len(rows) * cell_height + legend_rows * _LEGEND_ROW + 0.1
+    total = _TITLE + depths[-1] + legend_rows * _LEGEND_ROW + 0.1
     figure.set_size_inches(_WIDTH, total)
     for row, column, axes in panels:
-        left, bottom = (
-            column * cell_width + _LEFT,
-            total - _TITLE - (row + 1) * cell_height + _BELOW,
-        )
+        left, bottom = column * cell_width + _LEFT, total - _TITLE - depths[row] + _BELOW
         width = cell_width - _LEFT - _RIGHT
-        axes.set_position((left / _WIDTH, bottom / total, width / _WIDTH, height / total))
+        axes.set_position((left / _WIDTH, bottom / total, width / _WIDTH, heights[row] / total))
+        axes.xaxis.set_label_coords(0.5, -_X_LABEL / heights[row])
+        axes.yaxis.set_label_coords(-_Y_LABEL / width, 0.5)
     figure.suptitle(title, y=1 - 0.1 / total, fontsize=11, **AS_WRITTEN)
     if labels:
         handles, columns = [entries[label] for label in labels], -(-len(labels) // legend_rows)
@@ -128,13 +154,15 @@ def compose(title: str, rows: Sequence[Row], lack: str, height: float = 2.0) -> 
         )
         for handle in legend.get_lines():
             handle.set_markersize(max(handle.get_markersize(), 4))
+        for text in legend.get_texts():
+            text.set(**AS_WRITTEN)
     return figure
 
 
 def _panel(figure: Figure) -> Axes:
     axes = figure.add_axes((0, 0, 1, 1))
     axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(labelsize=SMALL, length=2.5, pad=2)
+    axes.tick_params(labelsize=SMALL, length=0, pad=4, bottom=False, left=False)
     axes.grid(color="#E8E8E8", linewidth=0.6)
     axes.set_axisbelow(True)
     axes.ticklabel_format(useOffset=False, scilimits=(-6, 8))

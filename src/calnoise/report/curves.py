@@ -16,6 +16,7 @@ from calnoise.report.canvas import GREY, line, style, view_label
 from calnoise.report.subject import Channels, Product, Subject, subject_of
 
 _COLOURS = {"violet": 2.0, "blue": 1.0, "white": 0.0, "pink": -1.0, "red": -2.0}
+MOST_MARKERS = 30
 _LABEL_GAP = 0.06  # Of the panel's height.
 
 
@@ -132,14 +133,25 @@ def _pool_curve(deviations: Any, weights: Any) -> Any:
 
 
 def _b1(curves: dict[str, Any], title: str, unit: str, axes: Axes) -> None:
-    lags = curves["as measured"].shape[-1]
+    many = curves["as measured"].shape[-1] > MOST_MARKERS
+    lines = [
+        (values[view], view_label(view, what), style(view, what != "corrected", many))
+        for what, values in curves.items()
+        for view in (0, 1)
+    ]
+    over_colours(axes, lines, title, unit)
+
+
+def over_colours(
+    axes: Axes, lines: list[tuple[Any, str, dict[str, Any]]], title: str, unit: str
+) -> None:
+    """Draw curves of B1(M), each with its label and look, over those of the five colours."""
+    lags = len(lines[0][0])
     m = np.arange(lags) + 2
     references = b1_from_structure(power_law_structure(np.array(list(_COLOURS.values())), lags))
     axes.plot(m, references.T, color="#AAAAAA", linewidth=1, label=["Power laws", *"____"])
-    for what, values in curves.items():
-        for view in (0, 1):
-            look = style(view, faint=what != "corrected", many=lags > 30)
-            line(axes, m, _positive(values[view]), view_label(view, what), **look)
+    for values, label, look in lines:
+        line(axes, m, _positive(values), label, **look)
     canvas.log_axis(axes, "y")
     axes.grid(False)
     axes.set_xlim(2 - 0.04 * lags, m[-1] + 0.25 * (lags - 1))
@@ -174,10 +186,10 @@ def _stability(subject: Subject, channel: int, allan: Any, hadamard: Any, axes: 
 def _sample_size(subject: Subject, channel: int, allan: Any, standard: Any, axes: Axes) -> None:
     scans = subject["sample_scans"]
     for view in (0, 1):
-        line(axes, scans, allan[view], view_label(view, "Allan, scan to scan"), **style(view))
-        label = view_label(view, "standard deviation")
+        line(axes, scans, allan[view], view_label(view, "scan to scan"), **style(view))
+        label = view_label(view, "standard deviation with drift")
         line(axes, scans, standard[view], label, **style(view, faint=True))
     canvas.log_axis(axes, "x")
     canvas.log_axis(axes, "y")
-    label = "NEDT (K)" if subject.in_kelvin(channel) else "Deviation (counts)"
+    label = f"Deviation ({subject.unit(channel)})"
     canvas.describe(axes, canvas.channel_title(subject, channel), "Size of sample (scans)", label)

@@ -19,6 +19,7 @@ _CAUSES = {
     "off_target": "they do not show the calibration targets, as when the scan mirror stalls, slips "
     "or stares",
     "fading_link": "the link to the ground was fading, and bit errors were dense",
+    "outlier": "they stand out alone, though not as a flipped bit would",
 }
 _FLAGS = {
     Quality.DEAD: "dead, with no gain and so no NEDT",
@@ -28,10 +29,16 @@ _FLAGS = {
     Quality.SUNLIGHT: "flagged for sunlight on the warm target, which moves the gain",
     Quality.MOON: "flagged for the Moon in the space view, which moves the gain",
     Quality.HEAVILY_SCREENED: "over a tenth of the bursts were screened out",
-    Quality.UNSTEADY_LEVEL: "the level jumps or swings, so the correction is less sure",
+    Quality.UNSTEADY_LEVEL: "the level steps, humps or swings, so the correction is less sure",
     Quality.MODEL_MISFIT: "in some blocks the counts do not fit the model behind the correction, "
     "so those have only an upper bound",
+    Quality.STUCK_BIT: "a bit of the converter is stuck, so the counts and their noise are off",
     Quality.SAMPLE_REPLACED: "single wild samples were replaced, and their bursts kept",
+}
+_IN_PART = {
+    Quality.DEAD: "some blocks have no gain",
+    Quality.CONSTANT: "the counts stay on one code in some blocks, where the view is stuck or its "
+    "noise is hidden, so the figure as measured may be too low",
 }
 _UNEVEN = 0.08  # Twice what is always allowed for in an AVHRR.
 
@@ -40,6 +47,7 @@ def doubts(summary: Subject) -> Iterator[str]:
     """Yield the findings."""
     yield from screening(summary)
     yield from _flags(summary)
+    yield from _level_steps(summary)
     yield from _converter(summary)
 
 
@@ -68,10 +76,22 @@ def _flags(summary: Subject) -> Iterator[str]:
         marks = summary.flagged(flag)
         if flag is Quality.NO_TEMPERATURE:
             marks = marks & ~summary.flagged(Quality.NOT_MEASURED)
-        # An orbit keeps the flag of any one block, which does not make the channel dead.
-        partly = marks & np.isfinite(summary["gain"]) & (flag is Quality.DEAD)
+        if not marks.any():
+            continue
+        partly = marks & _only_in_part(summary, flag)
         yield from _grouped(summary, marks & ~partly, meaning)
-        yield from _grouped(summary, partly, "some blocks have no gain")
+        yield from _grouped(summary, partly, _IN_PART.get(flag, meaning))
+
+
+def _only_in_part(summary: Subject, flag: Quality) -> np.ndarray:
+    """Say by channel and orbit whether the figures show that a flag is not that of every block.
+
+    An orbit keeps the flag of any one of its blocks.
+    """
+    if flag is Quality.CONSTANT:
+        noise = np.fmax(summary["allan_deviation"], summary["scan_allan_deviation"])
+        return np.asarray(((noise > 0) | (summary["quality_flag"] & flag == 0)).all(1))
+    return np.asarray(np.isfinite(summary["gain"]) & (flag in _IN_PART))
 
 
 def _grouped(summary: Subject, marks: np.ndarray, words: str) -> Iterator[str]:
@@ -81,6 +101,16 @@ def _grouped(summary: Subject, marks: np.ndarray, words: str) -> Iterator[str]:
         groups[int(marks[channel].sum())].append(channel)
     for orbits, places in groups.items():
         yield f"{channels_at(summary, places)}: {words}{how_often(summary, orbits)}."
+
+
+def _level_steps(summary: Subject) -> Iterator[str]:
+    steps = summary.pooled["level_step_count"].max(1)
+    if steps.any():
+        most = "up to " * (len(np.unique(steps[steps > 0])) > 1)
+        yield (
+            f"{channels_at(summary, np.flatnonzero(steps))}: the level makes {most}"
+            f"{counted(int(steps.max()), 'sudden step')}, left out of the scan-to-scan noise."
+        )
 
 
 def _converter(summary: Subject) -> Iterator[str]:

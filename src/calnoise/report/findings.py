@@ -6,8 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from calnoise._medians import nan_median
-from calnoise.noise.flags import NoiseType, Quality
-from calnoise.report import table
+from calnoise.monitor.specification import ABOVE, DEAD, MEETS, UNDECIDED
+from calnoise.noise.catalogue import measurable
+from calnoise.noise.flags import Quality
+from calnoise.report.colours import colour_of
 from calnoise.report.doubts import doubts, screening
 from calnoise.report.pickups import pickups
 from calnoise.report.relations import relations
@@ -21,16 +23,28 @@ from calnoise.report.words import (
     number,
     percent,
     span,
+    unit_name,
 )
 
 _MOST_STEPS = 8
 _NOTABLE = 0.1
 _INFLATED = 1.5
 _COUNTABLE = 100  # Scans, under which a share is also given as a number of them.
+_SPECIFIED = {"pixel_nedt": "the NEDT of one pixel", "nedn": "the NEdN", "snr": "the SNR"}
+_VERDICTS = {
+    MEETS: "meets the specification",
+    ABOVE: "misses the specification",
+    UNDECIDED: "is too near the specification, or too uncertain, for a verdict",
+}
+_NEWEST = {
+    MEETS: "it meets it",
+    ABOVE: "it misses it",
+    UNDECIDED: "that is undecided",
+    DEAD: "the channel is dead",
+}
 _COLOURS = {
-    NoiseType.MIXED: "no single colour fits the noise within bursts",
-    NoiseType.INTERFERENCE: "the noise within bursts is no ordinary colour, but like a periodic "
-    "pickup",
+    "mixed": "no single colour fits the noise within bursts",
+    "interference": "the noise within bursts is no ordinary colour, but like a periodic pickup",
 }
 
 
@@ -53,20 +67,36 @@ def findings(summary: Subject, orbit: Subject | None) -> list[str]:
 
 
 def _specification(summary: Subject) -> Iterator[str]:
-    verdicts, name = table.verdicts(summary), table.specified_for(summary)
-    what = "the NEDT of one pixel" if name == "pixel_nedt" else "the NEDT"
-    for c in np.flatnonzero(verdicts == table.ABOVE):
-        yield (
-            f"{channels_at(summary, [c])}: {what}, {number(summary.pooled[name][c, 1])}"
-            f" K, is above the specified {summary.specified[c]:g} K."
+    """Judge all orbits together, and say so wherever the newest period is judged otherwise."""
+    groups = defaultdict(list)
+    for c, specified in enumerate(summary.specifications):
+        verdict, newest = summary.judged.verdict[c, 0], summary.state.channels[c].verdict
+        if not specified or verdict not in _VERDICTS:
+            continue
+        what = _SPECIFIED.get(
+            specified.variable, "the NEDT" if specified.unit == "K" else "the noise"
         )
-    if (meets := np.flatnonzero(verdicts == table.MEETS)).size:
-        pooled = ", pooled over all orbits," * (summary.steps > 1)
-        yield f"{channels_at(summary, meets)}: {what}{pooled} meets the specification."
-    if (undecided := np.flatnonzero(verdicts == table.UNDECIDED)).size:
-        yield f"{channels_at(summary, undecided)}: it is open whether the specification is met."
+        if verdict == ABOVE:
+            unit = f" {unit_name(specified.unit)}".rstrip()
+            side = "under" if specified.variable == "snr" else "above"
+            value = number(summary.judged.value[c, 0])
+            words = f"{what}, {value}{unit}, is {side} the specified {specified.limit:g}{unit}"
+            words += ", pooled over all orbits" * (summary.steps > 1)
+        else:
+            pooled = ", pooled over all orbits," * (summary.steps > 1)
+            words = f"{what}{pooled} {_VERDICTS[verdict]}"
+        if newest != verdict:
+            words += f"; but in the newest day {_NEWEST.get(newest, 'it has no value')}"
+        elif summary.state.orbits < summary.steps:
+            words += (
+                ", as it does in the newest day" if verdict == MEETS else ", as in the newest day"
+            )
+        groups[newest == verdict == MEETS, words].append(c)
+    for (_, words), places in sorted(groups.items(), key=lambda item: item[0][0]):
+        yield f"{channels_at(summary, places)}: {words}."
     above = (summary["nedt_margin"] < 0).sum(-1)
-    for c in np.flatnonzero((above > 0) & (verdicts != table.ABOVE) & (summary.steps > 1)):
+    others = summary.judged.verdict[:, 0] != ABOVE
+    for c in np.flatnonzero((above > 0) & others & (summary.steps > 1)):
         yield (
             f"{channels_at(summary, [c])}: single orbits read above the specification"
             f"{how_often(summary, above[c])}."
@@ -139,17 +169,16 @@ def _digitisation(summary: Subject) -> Iterator[str]:
 def _colours(summary: Subject) -> Iterator[str]:
     groups = defaultdict(list)
     for c in np.flatnonzero(summary.measured.any(1)).tolist():
-        view = summary.view_of(c)
-        groups[NoiseType(summary.pooled["noise_type"][c, view])].append(c)
-    groups.pop(NoiseType.UNDETERMINED, None)
+        if colour := colour_of(summary, c):
+            groups[colour.name].append(c)
     pooled = ", pooled over all orbits" * (summary.steps > 1)
-    for kind, places in sorted(groups.items(), reverse=True):
-        words = _COLOURS.get(kind, f"the noise within bursts is {kind.name.lower()}")
+    for name, places in sorted(groups.items(), key=lambda item: item[0] not in _COLOURS):
+        words = _COLOURS.get(name, f"the noise within bursts is {name}")
         yield f"{channels_at(summary, places)}: {words}{pooled}."
 
 
 def _slow_noise(summary: Subject) -> Iterator[str]:
-    if not summary.instrument.steady_between_scans:
+    if not measurable("scan_allan_deviation", summary.instrument):
         yield (
             f"Calibrations are {summary.attrs['scan_period']:g} s apart, and the changes between "
             "them are drift. There are therefore no figures from scan to scan."
@@ -165,13 +194,12 @@ def _slow_noise(summary: Subject) -> Iterator[str]:
             f"{span((100 * share[striped]).tolist(), 2)}\u00a0% of the warm view's scan-to-scan "
             "variance is slower than a burst, which can show as striping."
         )
-    ratios = summary["standard_deviation"][:, 1] / summary["scan_allan_deviation"][:, 1]
-    usual = nan_median(ratios)
-    if (inflated := alive & (usual > _INFLATED)).any():
+    enough = pooled["scan_count"][:, 1] >= _COUNTABLE
+    if (inflated := alive & enough & (summary.drift > _INFLATED)).any():
         yield (
-            f"{channels_at(summary, np.flatnonzero(inflated))}: the standard deviation of a file's "
-            f"warm view, which includes drift, is {span(usual[inflated].tolist(), 2)} times the "
-            "scan-to-scan noise."
+            f"{channels_at(summary, np.flatnonzero(inflated))}: drift around an orbit inflates the "
+            f"warm view's standard deviation to {span(summary.drift[inflated].tolist(), 2)} times "
+            "the scan-to-scan noise. That is no fault, since the calibration follows the drift."
         )
     best = np.rint(nan_median(summary["best_averaging_scans"]))
     orbits = np.isfinite(summary["best_averaging_scans"]).sum(-1)

@@ -14,7 +14,6 @@ from calnoise.report.subject import VIEWS, Channels, Product, Subject, subject_o
 
 _MOST_MARKERS = 60
 _FEWEST_BLOCKS = 3
-_WIDE_RANGE = 8
 _SECOND = np.timedelta64(1, "s")
 _TIME_UNITS = (("days", 86400, 3 * 86400), ("h", 3600, 6 * 3600), ("min", 60, 180), ("s", 1, 0))
 
@@ -161,7 +160,7 @@ def _deviations(
 def _deviation_axis(axes: Axes) -> None:
     axes.set_ymargin(0.1)
     low, high = axes.dataLim.intervaly
-    if low > 0 and high > _WIDE_RANGE * low:
+    if low > 0 and high > canvas.WIDE_RANGE * low:
         canvas.log_axis(axes, "y")
     elif axes.get_ylim()[0] < 0:
         axes.set_ylim(bottom=-0.03 * high)

@@ -1,48 +1,40 @@
 """Choose what the report shows, and fill in its template."""
 
-import base64
-import io
 import warnings
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
 import matplotlib.style
 import numpy as np
-from matplotlib.figure import Figure
 
 from calnoise._version import __version__
 from calnoise.errors import InputError
-from calnoise.noise.statistics.nedt import IN_KELVIN
-from calnoise.report import curves, mission, orbit, table, words
+from calnoise.monitor.states import ALARM, MissionState
+from calnoise.monitor.summaries import whole_summary
+from calnoise.report import overview, pictures, table, trend, words
+from calnoise.report.canvas import COLUMNS
 from calnoise.report.findings import findings
-from calnoise.report.subject import NEEDED, NothingToPlotError, Subject, read_subject
+from calnoise.report.mission import MISSION_CHANNELS
+from calnoise.report.pictures import Picture
+from calnoise.report.subject import NEEDED, Subject, read_orbit, read_subject
 
 # These hold the page to a few megabytes and seconds, whatever the folder holds.
 _MOST_MISSIONS = 40
 _MOST_DETAILS = 4
 _MOST_TIMELINES = 20
 _MOST_FILES = 200
-_NOISIER = 1.15
-_DPI = 110
+_MOST_KEPT = 30  # Orbits.
+_FEWEST_OVER_TIME = 3
 _LISTS = {
     "failed": "Failed",
     "done": "Processed, with faults",
     "duplicate": "Duplicates",
     "skipped": "Skipped",
 }
-
-
-class Picture(NamedTuple):
-    """A plot as base-64 PNG; or, with none, the reason as its caption."""
-
-    title: str
-    caption: str
-    png: str = ""
 
 
 class Detail(NamedTuple):
@@ -56,33 +48,68 @@ class Detail(NamedTuple):
 
 @dataclass
 class Section:
-    """All that is shown of one mission."""
+    """What is folded away beneath the overview, for one mission."""
 
-    name: str
-    simulated: bool
     extent: str
-    explanation: str
-    columns: list[str]
-    rows: list[table.Row]
+    tables: list[table.Table]
+    explanation: list[table.Term]
     findings: list[str]
     notes: list[str]
+    alarms: list[Picture] = field(default_factory=list)
+    over_time: list[Picture] = field(default_factory=list)
+    across_channels: list[Picture] = field(default_factory=list)
+    regimes: list[Picture] = field(default_factory=list)
     details: list[Detail] = field(default_factory=list)
-    pictures: list[Picture] = field(default_factory=list)
-    overview: list[Picture] = field(default_factory=list)
+
+
+@dataclass
+class Entry:
+    """One mission: its row of the overview, and its section if the page has room for that."""
+
+    path: Path
+    summary: Subject | None
+    """Only a short one stays in memory while the other missions are read."""
+    state: MissionState
+    orbits: int
+    scans: int
+    seconds: float
+    """The time that its good scans cover."""
+    remarks: list[overview.Remark]
+    trend: "trend.Trend | None" = None
+    section: Section | None = None
+
+    @property
+    def alarmed(self) -> list[str]:
+        """The channels that have an alarm."""
+        return [own.channel for own in self.state.channels if own.status == ALARM]
+
+
+class Share(NamedTuple):
+    """A mission's share of the plots."""
+
+    orbits: int
+    """In detail."""
+    channels: int
+    """Over time."""
 
 
 def render_page(
     summaries: list[Path], files: list[tuple[str, str, str]], key: str, problems: list[str]
 ) -> str:
     """Return the page. What cannot be read is added to ``problems``."""
-    shown = summaries[:_MOST_MISSIONS]
-    sections = []
+    entries = []
+    for path in summaries:
+        try:
+            with whole_summary(path):
+                entries.append(_entry(path))
+        except InputError as error:
+            problems.append(str(error))
+    ranked = sorted(entries, key=lambda entry: (not entry.alarmed, -entry.seconds))[:_MOST_MISSIONS]
     with matplotlib.style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        for place, path in enumerate(shown):
-            details, timeline = _allowance(place, len(shown))
+        for rank, entry in enumerate(ranked):
             try:
-                sections.append(_section(path, details, timeline, problems))
+                _fill_in(entry, _share(rank, len(ranked)), problems)
             except InputError as error:
                 problems.append(str(error))
     lists = {
@@ -96,137 +123,94 @@ def render_page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["clipped"] = words.clipped
+    environment.filters |= {
+        "clipped": words.clipped,
+        "counted": words.counted,
+        "in_brief": overview.in_brief,
+        "minute": words.minute,
+    }
     return environment.get_template("report.html.jinja").render(
         key="" if problems else key,
         version=__version__,
-        sections=sections,
-        unshown=[path.name for path in summaries[len(shown) :]],
+        answer=overview.answer([entry.state for entry in entries], len(entries) < len(summaries)),
+        entries=sorted(entries, key=lambda entry: not entry.alarmed),
         problems=problems,
         counts=Counter(status for _, status, _ in files),
         lists=lists,
         most_files=_MOST_FILES,
+        trend_size=(trend.WIDTH, trend.HEIGHT),
     )
 
 
-def _allowance(place: int, missions: int) -> tuple[int, int]:
-    """Return a mission's share of the plots: orbits in detail, and channels over time."""
+def _entry(path: Path) -> Entry:
+    summary = _summary(path)
+    scans = int(summary["scan_count"].max((0, 1)).sum())
+    state, kept = summary.state, summary if summary.steps <= _MOST_KEPT else None
+    seconds = scans * summary.attrs["scan_period"]
+    return Entry(path, kept, state, summary.steps, scans, seconds, overview.remarks(summary))
+
+
+def _summary(path: Path) -> Subject:
+    return _whole(path, read_subject(path), "product_file", "step_change", "mission_correlation")
+
+
+def _share(rank: int, missions: int) -> Share:
     if missions <= _MOST_DETAILS:
-        return _MOST_DETAILS // missions, mission.MISSION_CHANNELS
+        return Share(_MOST_DETAILS // missions, MISSION_CHANNELS)
     details = _MOST_DETAILS if missions <= _MOST_TIMELINES // 2 else _MOST_DETAILS // 2
-    return int(place < details), mission.MISSION_CHANNELS // 2 if place < _MOST_TIMELINES else 0
+    return Share(int(rank < details), MISSION_CHANNELS // 2 if rank < _MOST_TIMELINES else 0)
 
 
-def _read(path: Path, needed: tuple[str, ...]) -> Subject:
-    subject = read_subject(path)
-    if lacking := [name for name in needed if name not in subject.values]:
+def _whole(path: Path, subject: Subject, *further: str) -> Subject:
+    if lacking := [name for name in (*NEEDED, *further) if name not in subject.values]:
         raise InputError(path, f"lacks '{lacking[0]}'; run 'calnoise process --overwrite'")
     return subject
 
 
-def _section(path: Path, details: int, timeline: int, problems: list[str]) -> Section:
-    summary = _read(path, (*NEEDED, "product_file", "step_change", "mission_correlation"))
-    orbits: dict[int, tuple[str, Subject]] = {}
-    chosen = _choose_orbits(summary)
-    for step, why in list(chosen.items())[: max(details, 1)]:
-        try:
-            orbits[step] = why, _read(path.parent / summary["product_file"][step], NEEDED)
-        except InputError as error:
-            problems.append(str(error))
-    typical = orbits.get(next(iter(chosen)))
-    start, end = (words.minute(edge(summary["time_bounds"])) for edge in (np.min, np.max))
-    scans = int(summary["scan_count"].max((0, 1)).sum())
-    notes = [summary.attrs.get("comment"), f"Constants: {summary.attrs.get('constants_source')}."]
-    section = Section(
-        name=summary.name,
-        simulated=summary.attrs.get("simulated") == "true",
-        extent=f"{words.counted(summary.steps, 'orbit file')} with "
-        f"{words.counted(scans, 'good scan')}, from {start} to {end} UTC.",
-        explanation=table.explanation(summary),
-        columns=table.columns(summary),
-        rows=table.rows(summary),
-        findings=findings(summary, typical[1] if typical else None),
-        notes=[note for note in notes if note],
-    )
-    names = [summary.channels[c] for c in summary.choose(None, 4)]
-    for step, (why, product) in list(orbits.items())[:details]:
-        own = [name for name in names if name in product.channels] or None
-        faults = str(product.attrs.get("faults", "")).splitlines()
-        pictures = _orbit_pictures(product, own)
-        section.details.append(Detail(why, summary["input_name"][step], faults, pictures))
-    if details and len(section.rows) > mission.MISSION_CHANNELS:
-        section.overview.append(
-            _picture("NEDT by channel", "", partial(mission.plot_nedt, summary))
-        )
-    if timeline and summary.steps > 1:
-        names = [summary.channels[c] for c in summary.choose(None, timeline, thermal_only=False)]
-        caption = "One point an orbit file."
-        if np.isfinite(summary["spectral_exponent"]).any():
-            caption += " The exponent is 0 for white noise and \u22121 for pink."
-        draw = partial(mission.plot_mission, summary, names)
-        section.pictures.append(_picture("Noise over the mission", caption, draw))
-    return section
-
-
-def _choose_orbits(summary: Subject) -> dict[int, str]:
-    """Return the typical orbit, and then the noisiest if it differs much from that."""
-    if summary.steps == 1:
-        return {0: "The orbit"}
-    places = summary.choose(None, len(summary.channels))
-    counts = summary[IN_KELVIN[summary.headline]][places].reshape(-1, summary.steps)
-    noise = np.ma.log(np.ma.masked_invalid(counts))
-    scans = summary["scan_count"][places].sum((0, 1))
-    noise[:, 2 * scans < np.median(scans)] = np.ma.masked
-    if not noise.count():
-        return {int(scans.argmax()): "The longest orbit"}
-    excess = noise - np.ma.median(noise, 1)[:, None]
-    # An orbit that lacks a channel which others have is not typical.
-    distance = np.abs(excess[noise.count(1) > 0]).filled(1.0).mean(0)
-    chosen = {int(distance.argmin()): "A typical orbit"}
-    if excess.max() > np.log(_NOISIER):
-        chosen.setdefault(int(excess.max(0).argmax()), "The noisiest orbit")
-    return chosen
-
-
-def _orbit_pictures(product: Subject, channels: list[str] | None) -> list[Picture]:
-    plots = {
-        "Counts and noise around the orbit": (
-            orbit.plot_orbit,
-            "One point a block. Corrected noise is without rounding and the burst pattern; its "
-            "bars are one standard uncertainty.",
-        ),
-        "B1(M)": (
-            curves.plot_b1,
-            "B1(M) is the M-sample variance over the Allan variance. The grey curves are the five "
-            "colours of noise.",
-        ),
-        "Noise against the warm target's radiance": (
-            orbit.plot_radiance,
-            "One point a block. Shot noise would rise as the target warms.",
-        ),
-        "Sigma-tau curve": (
-            curves.plot_stability,
-            "Averaging helps while a curve falls. The Hadamard deviation ignores linear drift.",
-        ),
-    }
-    if not product.instrument.steady_between_scans:
-        del plots["Sigma-tau curve"]
-    if product.instrument.slow_noise:
-        plots["Noise by size of sample"] = (
-            curves.plot_sample_size,
-            "Drift inflates the standard deviation of a large sample, but not the Allan deviation.",
-        )
-    return [
-        _picture(title, caption, partial(plot, product, channels))
-        for title, (plot, caption) in plots.items()
-    ]
-
-
-def _picture(title: str, caption: str, draw: Callable[[], Figure]) -> Picture:
+def _product(folder: Path, summary: Subject, problems: list[str], step: int) -> Subject | None:
+    path = folder / summary["product_file"][step]
     try:
-        figure = draw()
-    except NothingToPlotError as lack:
-        return Picture(title, f"{title} is not shown: {lack}.")
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=_DPI, metadata={"Software": None})
-    return Picture(title, caption, base64.b64encode(png.getvalue()).decode())
+        return _whole(path, read_orbit(path))
+    except InputError as error:
+        problems.append(str(error))
+        return None
+
+
+def _fill_in(entry: Entry, share: Share, problems: list[str]) -> None:
+    """Give a mission its trend and its section."""
+    summary = entry.summary or _summary(entry.path)
+    summary.favoured = entry.alarmed
+    product = cache(partial(_product, entry.path.parent, summary, problems))
+    typical, chosen = pictures.choose_orbits(summary, bool(entry.alarmed))
+    entry.trend = trend.trend_of(
+        summary if summary.steps > 1 else product(0) or summary, entry.state
+    )
+    start, end = (words.minute(edge(summary["time_bounds"])) for edge in (np.min, np.max))
+    tables = table.tables(summary)
+    notes = [summary.attrs.get("comment"), f"Constants: {summary.attrs.get('constants_source')}."]
+    entry.section = section = Section(
+        extent=f"{words.counted(summary.steps, 'orbit file')} with "
+        f"{words.counted(entry.scans, 'good scan')}, from {start} to {end} UTC.",
+        tables=tables,
+        explanation=table.explanation(summary, tables),
+        findings=findings(summary, product(typical)),
+        notes=[note for note in (table.advice(summary), *notes) if note],
+    )
+    if share.channels and entry.alarmed and summary.steps > 1:
+        section.alarms.append(pictures.of_alarms(summary, entry.alarmed[: share.channels]))
+    if share.channels and summary.steps >= _FEWEST_OVER_TIME:
+        places = summary.choose(None, share.channels, thermal_only=False)
+        section.over_time.append(pictures.over_time(summary, [summary.channels[c] for c in places]))
+    if not share.orbits:
+        return
+    section.across_channels = pictures.across_channels(summary)
+    shown = list(chosen)[: share.orbits]
+    split = pictures.orbit_with_regimes(summary, shown)
+    if split is not None and (own := product(split)):
+        section.regimes.append(pictures.of_regimes(own))
+    names = [summary.channels[c] for c in summary.choose(None, COLUMNS)]
+    for step in shown:
+        if own := product(step):
+            drawn = pictures.of_orbit(own, [name for name in names if name in own.channels] or None)
+            faults = str(own.attrs.get("faults", "")).splitlines()
+            section.details.append(Detail(chosen[step], summary["input_name"][step], faults, drawn))

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from calnoise._medians import nan_median
 from calnoise.noise.flags import FileFlag
 from calnoise.noise.significance import clear_correlation, rounding_cycle
 from calnoise.report.subject import VIEWS, Subject
@@ -75,14 +74,14 @@ def _radiance(summary: Subject) -> Iterator[str]:
 
 
 def _between_channels(summary: Subject) -> Iterator[str]:
-    scans = np.median(summary["scan_run_count"][:, :, 0], -1)
+    scans = summary.typical("scan_run_count")[:, :, 0]
     shared = np.minimum(scans[:, :, None], scans.T[None])
     upper = np.triu(np.ones((len(scans),) * 2, bool), 1)[:, None]
     for name, what in (
         ("channel_correlation", "Noise within bursts is"),
         ("scan_channel_correlation", "Changes from scan to scan are"),
     ):
-        r = nan_median(summary[name])
+        r = summary.typical(name)
         pairs = np.argwhere(upper & (np.abs(r) > np.maximum(_STRONG, 6 / np.sqrt(shared))))
         strongest = sorted(pairs.tolist(), key=lambda at: -abs(r[*at]))[:_MOST_PAIRS]
         parts = [

@@ -1,6 +1,6 @@
 """A product or a summary as the plots and the findings look at it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -10,9 +10,12 @@ import numpy as np
 from calnoise._medians import nan_median
 from calnoise.errors import SettingsError
 from calnoise.instruments import instrument_class
+from calnoise.monitor.specification import ABOVE, Judged, Specification, judge, specifications
+from calnoise.monitor.states import MissionState, check_summary
+from calnoise.monitor.summaries import Summary
 from calnoise.noise.flags import Quality
 from calnoise.noise.statistics.nedt import IN_KELVIN
-from calnoise.product.mission import mission_of
+from calnoise.product.mission import mission_of, read_orbit_product
 from calnoise.product.older import upgrade
 from calnoise.product.parts import StoredValues, pool_parts, read_parts, steps_in_part
 from calnoise.product.pooled import pool_record
@@ -24,9 +27,19 @@ if TYPE_CHECKING:
 
 VIEWS = ("space", "warm")
 USED = frozenset(name for name in VARIABLES if not name.startswith("regime_other_"))
-"""The variables that are read. The others are most of a sounder's summary."""
+"""The variables that are read of a summary. The others are most of a sounder's."""
 NEEDED = ("time_bounds", "channel_name", "view_name", *BLOCK_VARIABLES)
-_ESTIMATORS = {"nedt_corrected": "Corrected", "nedt": "Within bursts", "scan_nedt": "Scan to scan"}
+NAMES = {
+    "nedt": "Within bursts, as measured",
+    "nedt_corrected": "Within bursts, corrected",
+    "scan_nedt": "Scan to scan",
+    "pixel_nedt": "One pixel",
+    "nedn": "NEdN",
+    "reflectance_noise": "Reflectance noise",
+    "snr": "SNR",
+}
+"""The one name of each figure, in tables and legends alike."""
+_TYPICAL_STEPS = 500
 
 Product: TypeAlias = "xr.Dataset | Subject"
 Channels: TypeAlias = str | int | Iterable[str | int] | None
@@ -48,10 +61,13 @@ class Subject:
         self.name = str(mission_of(self.attrs))
         self.headline: str = self.attrs["headline"]
         self.instrument = instrument_class(self.attrs["instrument"])
-        shown = (self.headline, *self.instrument.other_nedts)
-        self.estimators = {name: _ESTIMATORS[name] for name in shown}
-        if "nedt_corrected" in shown:
-            self.estimators["nedt"] = "As measured"
+        self.estimators = {
+            name: NAMES[name] for name in (self.headline, *self.instrument.other_nedts)
+        }
+        self.specified_for: str = self.attrs.get("specified_for", self.headline)
+        self.favoured: list[str] = []
+        """Channels that `choose` takes before any other."""
+        self.simulated = self.attrs.get("simulated") == "true"
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.values:
@@ -60,11 +76,54 @@ class Subject:
         timeless = name in FILE_VARIABLES and "time" not in dims_of(name, array)
         return array[..., None] if timeless else array
 
+    def typical(self, name: str) -> Any:
+        """Return the median over time of a variable; of a long mission, over a sample of orbits."""
+        return nan_median(self._every(-(-self.steps // _TYPICAL_STEPS), name))
+
+    def _every(self, stride: int, name: str) -> Any:
+        return self[name][..., ::stride]
+
+    @cached_property
+    def drift(self) -> Any:
+        """By channel, an orbit's standard deviation of the warm view over its noise."""
+        names = ("standard_deviation", "scan_allan_deviation")
+        whole = self.attrs.get("product_kind") == "summary"
+        # Pooled over a mission the standard deviation would hold years of drift, not an orbit's.
+        spread, noise = (self.typical(name) if whole else self.pooled[name] for name in names)
+        return spread[:, 1] / np.where(noise[:, 1] > 0, noise[:, 1], np.nan)
+
     @cached_property
     def pooled(self) -> dict[str, Any]:
         """The block variables pooled over all time steps, without their time axis."""
-        values = self._pool().values
-        return {name: values[name][..., 0] for name in BLOCK_VARIABLES}
+        return _without_time(self._as_one_step)
+
+    @cached_property
+    def newest(self) -> dict[str, Any]:
+        """The same for the newest period of a summary."""
+        return _without_time(self._orbits.pooled_from(self.steps - self.state.orbits))
+
+    @cached_property
+    def state(self) -> MissionState:
+        """What `calnoise check` says of a summary."""
+        return check_summary(self._orbits)
+
+    @cached_property
+    def specifications(self) -> list[Specification | None]:
+        """By channel."""
+        return specifications(self._orbits)
+
+    @cached_property
+    def judged(self) -> Judged:
+        """All time steps together, held against the specifications."""
+        return judge(self._as_one_step.values, self.specifications)
+
+    @cached_property
+    def _orbits(self) -> Summary:
+        return Summary(Record(self.values, self.attrs))
+
+    @cached_property
+    def _as_one_step(self) -> Record:
+        return self._pool()
 
     def _pool(self) -> Record:
         unspecified = {"specified_nedt": np.full(len(self.channels), np.nan)}
@@ -73,9 +132,8 @@ class Subject:
     @cached_property
     def specified(self) -> Any:
         """The specified NEDT by channel."""
-        if "specified_nedt" not in self.values:
-            return np.full(len(self.channels), np.nan)
-        return np.fmax.reduce(self["specified_nedt"], -1)
+        kelvin = (own.limit if own and own.unit == "K" else np.nan for own in self.specifications)
+        return np.fromiter(kelvin, float)
 
     @cached_property
     def measured(self) -> Any:
@@ -104,39 +162,37 @@ class Subject:
 
     def overall(self, name: str, channel: int, view: int) -> float:
         """Return an NEDT over all time steps, in counts for a channel with no gain."""
-        own = self.noise_name(name, channel)
-        if name == "standard_nedt" and self.attrs.get("product_kind") == "summary":
-            # Pooled over a mission it would hold years of drift; the usual figure is a file's.
-            return float(nan_median(self[own][channel, view]))
-        return float(self.pooled[own][channel, view])
+        return float(self.pooled[self.noise_name(name, channel)][channel, view])
 
     def choose(self, channels: Channels, most: int, thermal_only: bool = True) -> list[int]:
         """Return the places of the named channels, or of up to ``most`` that stand for all."""
         if channels is not None:
-            given = [channels] if isinstance(channels, str | int) else channels
-            names = list(dict.fromkeys(map(str, given)))
-            if unknown := [name for name in names if name not in self.channels]:
-                raise SettingsError(
-                    f"there is no channel '{unknown[0]}'; choose from {', '.join(self.channels)}"
-                )
-            return [self.channels.index(name) for name in names]
+            return [self.channels.index(name) for name in named_channels(channels, self.channels)]
         fit = self.measured.any(1)
         if thermal_only or fit.sum() > most:
             for better in (self.measured.all(1), np.isfinite(self["gain"]).any(-1)):
                 fit = fit & better if (fit & better).any() else fit
-        places = np.flatnonzero(fit)
+        favoured = np.isin(self.channels, self.favoured) & self.measured.any(1)
+        places = np.flatnonzero(fit | favoured)
         if len(places) <= most:
             return places.tolist()
-        notable = np.flatnonzero(self._notable() & fit)[: most - 1].tolist()
+        marked = [np.flatnonzero(favoured), *(np.flatnonzero(fit & own) for own in self._notable())]
+        notable = list(dict.fromkeys(np.concatenate(marked).tolist()))[: most - 1]
         others = [place for place in places.tolist() if place not in notable]
         spread = np.linspace(0, len(others) - 1, most - len(notable)).round().astype(int)
         return sorted(notable + [others[at] for at in spread])
 
-    def _notable(self) -> Any:
-        notable = self.pooled["nedt_margin"] < 0
+    def _notable(self) -> Iterator[Any]:
+        """Yield marks by channel, those for the weightiest reason first."""
+        yield self.judged.verdict[:, 0] == ABOVE
         if "step_change" in self.values:
-            notable |= self["step_change"].any((1, 2))
-        return notable | self.flagged(Quality.MIXED_REGIMES).any(-1)
+            yield self["step_change"].any((1, 2))
+        yield self.flagged(Quality.MIXED_REGIMES).any(-1)
+
+    def as_checked(self) -> "Subject":
+        """Return the orbits of a summary that `state` rests on: the baseline and the newest."""
+        first = self.steps - self.state.orbits - self.state.baseline_orbits
+        return Subject(self._orbits.read(USED, slice(first, None)))
 
 
 class LongSummary(Subject):
@@ -149,24 +205,46 @@ class LongSummary(Subject):
     def _pool(self) -> Record:
         return pool_parts(read_parts(self._path))
 
+    def _every(self, stride: int, name: str) -> Any:
+        return self.values.read([name], slice(None, None, stride)).values[name]
+
+
+def _without_time(pooled: Record) -> dict[str, Any]:
+    return {name: pooled.values[name][..., 0] for name in BLOCK_VARIABLES}
+
+
+def named_channels(channels: str | int | Iterable[str | int], known: list[str]) -> list[str]:
+    """Return the channels that a user has named, each once, or say which of them is not known."""
+    given = [channels] if isinstance(channels, str | int) else channels
+    names = list(dict.fromkeys(map(str, given)))
+    if unknown := [name for name in names if name not in known]:
+        raise SettingsError(f"there is no channel '{unknown[0]}'; choose from {', '.join(known)}")
+    return names
+
 
 def read_subject(path: Path) -> Subject:
-    """Return a product or a summary, in memory unless it is long."""
+    """Return a summary, in memory unless it is long."""
     stored = StoredValues(path, USED)
     if len(stored["time"]) > steps_in_part(stored.frame):
         return LongSummary(stored)
     return Subject(stored.read(USED))
 
 
-def subject_of(product: Product) -> Subject:
-    """Return what a user has passed to a plot, or say why it will not do."""
+def read_orbit(path: Path) -> Subject:
+    """Return the whole of an orbit's product."""
+    return Subject(read_orbit_product(path))
+
+
+def subject_of(product: Product, *further: str) -> Subject:
+    """Return what a user has passed to a plot, with `USED` and any further variables."""
     if isinstance(product, Subject):
         return product
     if "headline" not in getattr(product, "attrs", ()) or not hasattr(product, "data_vars"):
         raise SettingsError("a plot takes the dataset from open_product or characterise")
     version = product.attrs.get("product_version", 1)
     needed = [name for name in NEEDED if VARIABLES[name].since <= version]
-    record = upgrade(from_dataset(product.drop_vars(set(product.data_vars) - USED), needed), USED)
+    used = USED.union(further)
+    record = upgrade(from_dataset(product.drop_vars(set(product.data_vars) - used), needed), used)
     if tuple(record.values["view_name"]) != VIEWS or not record.values["time"].size:
         raise SettingsError("a plot needs both views, and at least one time step")
     return Subject(record)

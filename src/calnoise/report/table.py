@@ -1,106 +1,193 @@
-"""The table of NEDT by channel against the specification."""
+"""The tables of noise by channel against the specification.
 
+A column has one unit, which stands in its heading. Channels without a gain therefore have a table
+of their own, in counts.
+"""
+
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from calnoise.noise.flags import NoiseType, Quality
-from calnoise.noise.significance import likely_range
+from calnoise.monitor.specification import ABOVE, DEAD, Specification
+from calnoise.noise.declaration import RADIANCE
 from calnoise.product.mission import stated_scene
-from calnoise.report.subject import VIEWS, Subject
-from calnoise.report.words import number, with_uncertainty
+from calnoise.report.colours import colour_of
+from calnoise.report.subject import NAMES, VIEWS, Subject
+from calnoise.report.words import DASH, listed, number, unit_name, with_uncertainty
 
-MEETS, ABOVE, UNDECIDED = "meets", "above", "undecided"
-_QUESTIONS = {
-    "nedt_corrected": "how noisy the instrument itself is, without rounding and the burst pattern",
-    "scan_nedt": "how much a sample changes from one scan to the next, slow noise included",
-    "nedt": "how much neighbouring samples differ, rounding included",
-    "pixel_nedt": "how far off one Earth pixel is, through all its noise and rounding",
+_DRIFT = "Effect of drift"
+_DIFFERENT = 0.005  # A pixel's NEDT that is nearer than this to the headline gets no column.
+_FURTHER_UNITS = {"pixel_nedt": "K", "nedn": RADIANCE, "reflectance_noise": "% albedo", "snr": ""}
+"""The figures that have no form in counts."""
+_MEANINGS = {
+    "nedt_corrected": "How noisy the instrument itself is, without rounding and the burst pattern.",
+    "scan_nedt": "How much a sample changes from one scan to the next, slow noise included.",
+    "nedt": "How much neighbouring samples differ, rounding included.",
+    "pixel_nedt": "How far off one Earth pixel is, through all its noise and rounding.",
+    "nedn": "The noise of one Earth pixel, as a radiance.",
+    "reflectance_noise": "The noise of one sample of a solar channel.",
+    "snr": "The signal of a scene of 0.5\u00a0% albedo over that noise.",
 }
 
 
-class Row(NamedTuple):
-    """One channel, as text."""
+class Cell(NamedTuple):
+    """Its text, a remark in small type after that, and whether it tells of a fault."""
 
-    channel: str
-    view: str
+    text: str
+    aside: str = ""
+    bad: bool = False
+
+
+class Column(NamedTuple):
+    """Its ``kind`` is ``headline``, ``number``, ``aside`` for a lesser number, or ``words``."""
+
+    heading: str
     unit: str
-    figures: list[str]
-    verdict: str
-    colour: str
+    kind: str
+    cells: list[Cell]
 
 
-def columns(subject: Subject) -> list[str]:
-    """Return the headings of `Row.figures`."""
-    margin = ["Specified", "Margin"] if np.isfinite(subject.specified).any() else []
-    return [*_estimators(subject).values(), "Space view", *margin]
+class Table(NamedTuple):
+    """A row for each of some channels."""
+
+    title: str
+    channels: list[str]
+    columns: list[Column]
 
 
-def rows(subject: Subject) -> list[Row]:
-    """Return a row for each channel that was measured."""
-    pooled, found, judged = subject.pooled, [], verdicts(subject)
-    names = _estimators(subject)
-    for channel in np.flatnonzero(subject.measured.any(1)).tolist():
-        view = subject.view_of(channel)
-        figures = [_figure(subject, name, channel, view) for name in names]
-        figures.append(_figure(subject, subject.headline, channel, 0, short=True))
-        if np.isfinite(subject.specified).any():
-            specified = subject.specified[channel] if subject.in_kelvin(channel) else np.nan
-            figures += [number(specified, 2), number(pooled["nedt_margin"][channel], 2)]
-        kind = NoiseType(pooled["noise_type"][channel, view])
-        exponent = [pooled[f"{u}spectral_exponent"][channel, view] for u in ("", "u_")]
-        colour = "" if kind is NoiseType.UNDETERMINED else kind.name.lower()
-        if np.isfinite(exponent).all() and kind is not NoiseType.UNDETERMINED:
-            colour += f", \u03b1 = {with_uncertainty(exponent[0], exponent[1], 2)}"
-        dead = not subject.in_kelvin(channel) and subject.flagged(Quality.DEAD)[channel].any()
-        state = "dead" if dead else str(judged[channel])
-        name, unit = subject.channels[channel], subject.unit(channel)
-        found.append(Row(name, VIEWS[view], unit, figures, state, colour))
+class Term(NamedTuple):
+    """What a heading means, and the product's variable if it stands for one."""
+
+    heading: str
+    meaning: str
+    variable: str = ""
+
+
+def tables(summary: Subject) -> list[Table]:
+    """Return a table of the measured channels that have a gain, and one of those that have none."""
+    measured = np.flatnonzero(summary.measured.any(1)).tolist()
+    found = []
+    for title, kelvin in (("", True), ("Channels without an NEDT:", False)):
+        if places := [c for c in measured if summary.in_kelvin(c) == kelvin]:
+            parts = (_judged, _noise, _specified, _kind)
+            columns = (column for part in parts for column in part(summary, places))
+            filled = [own for own in columns if any(cell.text != DASH for cell in own.cells)]
+            found.append(Table(title, [summary.channels[c] for c in places], filled))
     return found
 
 
-def explanation(subject: Subject) -> str:
-    """Return the sentences that say which figure answers which question."""
-    shown = _estimators(subject)
-    names = [name for name in _QUESTIONS if name in shown]
-    text = "; ".join(f"\u201c{shown[name]}\u201d says {_QUESTIONS[name]}" for name in names) + "."
-    text += f" Quote \u201c{shown[subject.headline]}\u201d, of which the space view is shown too."
-    if np.isfinite(subject.specified).any() and (held := shown.get(specified_for(subject))):
-        text += f" The specification is held against \u201c{held}\u201d."
-    if "nedn" in shown:
-        text += " NEdN is the first figure as a radiance, in mW m⁻² sr⁻¹ cm."
-    return f"{text} {stated_scene(subject.attrs)}".rstrip()
+def explanation(summary: Subject, shown: list[Table]) -> list[Term]:
+    """Return the headings that need it, each with the question that its figure answers."""
+    headline = f"\u201c{NAMES[summary.headline]}\u201d"
+    terms = [
+        Term(NAMES[name], words + " Quote this one." * (name == summary.headline), name)
+        for name, words in _MEANINGS.items()
+    ]
+    terms += [
+        Term("Space view", f"{headline}, in the view of space."),
+        Term("Newest day", f"{headline}, in the newest day alone."),
+        Term(
+            _DRIFT,
+            "The standard deviation of a whole orbit file over the scan-to-scan noise. The "
+            "calibration follows the drift that inflates it, so it is no noise.",
+        ),
+    ]
+    by_heading = {term.heading: term for term in terms}
+    headings = dict.fromkeys(column.heading for table in shown for column in table.columns)
+    return [by_heading[heading] for heading in headings if heading in by_heading]
 
 
-def specified_for(subject: Subject) -> str:
-    """Return the name of the NEDT that the specification is about."""
-    return str(subject.attrs.get("specified_for", subject.headline))
+def advice(summary: Subject) -> str:
+    """Return the sentences on what the specification and the NEDT hold for."""
+    held = dict.fromkeys(held_against(summary, own) for own in summary.specifications if own)
+    names = [f"\u201c{NAMES[name]}\u201d" for name in held]
+    text = f"The specification is held against {listed(names)}." if names else ""
+    return f"{text} {stated_scene(summary.attrs)}".strip()
 
 
-@np.errstate(all="ignore")
-def verdicts(subject: Subject) -> np.ndarray:
-    """Say by channel on which side of its specification the warm view lies, if it has one."""
-    specified = subject.specified
-    low, high = (end[:, 1] for end in likely_range(subject.pooled, specified_for(subject)))
-    judged = np.isfinite(specified + subject.pooled["standard_nedt"][:, 1])
-    return np.select([~judged, high <= specified, low > specified], ["", MEETS, ABOVE], UNDECIDED)
+def held_against(summary: Subject, specified: Specification) -> str:
+    """Return the figure that a specification is about. One in counts is about the headline."""
+    return specified.variable if specified.variable in NAMES else summary.headline
 
 
-def _estimators(subject: Subject) -> dict[str, str]:
-    """Return the instrument's own figures, and those of the others that add something."""
-    pooled, names = subject.pooled, dict(subject.estimators)
-    if (np.abs(pooled["pixel_nedt"] / pooled[subject.headline] - 1) > 0.005).any():
-        names["pixel_nedt"] = "One pixel"
-    if subject.headline == "nedt":
-        names["nedn"] = "NEdN"
-    if np.isfinite(pooled["standard_deviation"]).any():
-        names["standard_nedt"] = "Standard deviation"
-    return names
+def _noise(summary: Subject, places: list[int]) -> Iterator[Column]:
+    unit, views = summary.unit(places[0]), [summary.view_of(c) for c in places]
+    rows = list(zip(places, views, strict=True))
+    if not all(views):
+        yield Column("View", "", "words", [Cell(VIEWS[view]) for view in views])
+    for name, heading in summary.estimators.items():
+        kind = "headline" if name == summary.headline else "number"
+        yield Column(heading, unit, kind, [Cell(_figure(summary, name, *at)) for at in rows])
+    for name in _further(summary):
+        values = summary.pooled[name]
+        cells = _numbers(values[at] if values.ndim == 2 else values[at[0]] for at in rows)
+        yield Column(NAMES[name], unit_name(_FURTHER_UNITS[name]), "number", cells)
+    space = [_figure(summary, summary.headline, c, 0, True) if v else DASH for c, v in rows]
+    yield Column("Space view", unit, "number", list(map(Cell, space)))
+    if summary.state.orbits < summary.steps:
+        newest = (summary.newest[summary.noise_name(summary.headline, c)][c, v] for c, v in rows)
+        yield Column("Newest day", unit, "number", _numbers(newest))
+
+
+def _further(summary: Subject) -> list[str]:
+    """Return the figures beyond the instrument's estimators that add something."""
+    pooled = summary.pooled
+    asked = {*summary.instrument.beside_headline, "reflectance_noise", "snr"} & pooled.keys()
+    if not (np.abs(pooled["pixel_nedt"] / pooled[summary.headline] - 1) > _DIFFERENT).any():
+        asked.discard("pixel_nedt")
+    asked |= {own.variable for own in summary.specifications if own}
+    return [name for name in _FURTHER_UNITS if name in asked]
+
+
+def _specified(summary: Subject, places: list[int]) -> Iterator[Column]:
+    specified = [summary.specifications[c] for c in places]
+    if not summary.in_kelvin(places[0]):  # A limit in kelvin would be read against the counts.
+        specified = [own if own and own.unit != "K" else None for own in specified]
+    units = {unit_name(own.unit) or NAMES[own.variable] for own in specified if own}
+    limits, margins = [], []
+    for own, value in zip(specified, summary.judged.value[places, 0], strict=True):
+        if not own:
+            limits.append(Cell(DASH))
+            margins.append(Cell(DASH))
+            continue
+        aside = (unit_name(own.unit) or NAMES[own.variable]) * (len(units) > 1)
+        margin = np.copysign(own.limit - value, 1 - own.excess(value))
+        limits.append(Cell(f"{own.limit:g}", aside))
+        margins.append(Cell(number(margin, 2), aside))
+    unit = units.pop() if len(units) == 1 else ""
+    yield Column("Specified", unit, "number", limits)
+    yield Column("Margin", unit, "number", margins)
+
+
+def _judged(summary: Subject, places: list[int]) -> Iterator[Column]:
+    whole = _verdicts(summary.judged.verdict[places, 0])
+    if summary.state.orbits == summary.steps:
+        yield Column("Verdict", "", "words", whole)
+    else:
+        yield Column("Verdict", "all orbits", "words", whole)
+        newest = _verdicts(summary.state.channels[c].verdict for c in places)
+        yield Column("Verdict", "newest day", "words", newest)
+
+
+def _kind(summary: Subject, places: list[int]) -> Iterator[Column]:
+    drift = summary.drift[places]
+    cells = [Cell(f"\u00d7\u202f{number(own, 2)}" if own > 0 else DASH) for own in drift]
+    yield Column(_DRIFT, "", "aside", cells)
+    colours = (colour_of(summary, c) for c in places)
+    cells = [Cell(own.name, own.evidence) if own else Cell(DASH) for own in colours]
+    yield Column("Colour within bursts", "", "words", cells)
+
+
+def _numbers(values: Iterable[float]) -> list[Cell]:
+    return [Cell(number(value)) for value in values]
+
+
+def _verdicts(verdicts: Iterable[str]) -> list[Cell]:
+    return [Cell(verdict or DASH, bad=verdict in (ABOVE, DEAD)) for verdict in verdicts]
 
 
 def _figure(subject: Subject, name: str, channel: int, view: int, short: bool = False) -> str:
-    if name in ("pixel_nedt", "nedn"):  # Neither has a form in counts.
-        return number(subject.pooled[name][channel, view])
     value = subject.overall(name, channel, view)
     if name == "nedt_corrected":
         uncertainty = subject.overall("u_nedt_corrected", channel, view)

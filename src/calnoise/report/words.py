@@ -5,15 +5,16 @@ from typing import SupportsIndex
 
 import numpy as np
 
+from calnoise.noise.declaration import RADIANCE
 from calnoise.report.subject import Subject
 
-MINUS = "\u2212"
+MINUS, DASH = "\u2212", "\u2013"
 
 
 def number(value: float, digits: int = 3) -> str:
     """Return a value to so many significant digits, or a dash if there is none."""
     if not np.isfinite(value):
-        return "\u2013"
+        return DASH
     rounded = float(f"{value:.{digits}g}")
     text = f"{rounded:.0f}" if 10**digits <= abs(rounded) < 1e7 else f"{value:#.{digits}g}"
     return text.rstrip(".").replace("-", MINUS)
@@ -36,6 +37,11 @@ def with_uncertainty(value: float, uncertainty: float, most_places: int | None =
 def signed(value: float) -> str:
     """Return a correlation or an exponent to two places."""
     return f"{round(float(value), 2) + 0.0:.2f}".replace("-", MINUS)
+
+
+def unit_name(unit: str) -> str:
+    """Return a product's unit as it is printed."""
+    return "mW m⁻² sr⁻¹ cm" if unit == RADIANCE else unit
 
 
 def percent(share: float) -> str:
@@ -84,6 +90,17 @@ def how_often(summary: Subject, orbits: int) -> str:
 def minute(time: np.datetime64) -> str:
     """Return a time as ``2010-01-01 00:02``."""
     return str(np.datetime_as_string(time, "m")).replace("T", " ")
+
+
+def duration(length: np.timedelta64) -> str:
+    """Return a length of time roughly, as ``30 days`` or ``95 minutes``."""
+    seconds = length / np.timedelta64(1, "s")
+    for unit, size, least in (("year", 31_557_600, 2), ("day", 86_400, 0.95), ("hour", 3600, 2)):
+        if seconds >= least * size:
+            return counted(round(seconds / size), unit)
+    return counted(
+        *((round(seconds / 60), "minute") if seconds > 90 else (round(seconds), "second"))
+    )
 
 
 def clipped(text: str, length: int) -> str:
