@@ -90,7 +90,7 @@ def test_drift_stands_apart_from_the_specification():
 
 def test_each_regime_has_its_own_b1():
     """Channel 1 is white when quiet and a random walk when loud. Channel 2 stays white."""
-    counts = analogue(0, 2.0, 3000)
+    counts = np.array(analogue(0, 2.0, 3000))
     counts[:, 0, 1000:2000] += np.random.default_rng(1).normal(0, 20, (2, 1000, 10)).cumsum(-1)
     figure = report.plot_regimes(product_of(*np.rint(counts)))
     assert_legible(figure)

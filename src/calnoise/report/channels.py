@@ -138,7 +138,7 @@ def _matrix(matrix: Any, names: list[str], title: str, scale: float, axes: Axes)
     if len(names) <= _MOST_WRITTEN:
         for row, column in np.argwhere(np.isfinite(matrix)):
             r = matrix[row, column]
-            look = {"color": "white" if abs(r) > 0.6 * scale else "black", "fontsize": canvas.SMALL}
-            axes.text(column, row, signed(r), ha="center", va="center", **look)
+            ink = "white" if abs(r) > 0.6 * scale else "black"
+            axes.text(column, row, signed(r), ha="center", va="center", c=ink, size=canvas.SMALL)
     title += f": {VIEWS[1]} view below the diagonal, {VIEWS[0]} view above"
     canvas.describe(axes, title, "Channel", "Channel")

@@ -96,7 +96,7 @@ def _specification(summary: Subject) -> Iterator[str]:
         yield f"{channels_at(summary, places)}: {words}."
     above = (summary["nedt_margin"] < 0).sum(-1)
     others = summary.judged.verdict[:, 0] != ABOVE
-    for c in np.flatnonzero((above > 0) & others & (summary.steps > 1)):
+    for c in np.flatnonzero((above > 0) & others & (summary.steps > 1)).tolist():
         yield (
             f"{channels_at(summary, [c])}: single orbits read above the specification"
             f"{how_often(summary, above[c])}."

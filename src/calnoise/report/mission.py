@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
 from calnoise.errors import SettingsError
@@ -55,7 +55,7 @@ def plot_mission(product: "Product | Sequence[Product]", channels: Channels = No
     """
     if hasattr(channels, "data_vars"):
         raise SettingsError("give several summaries as one list: plot_mission([first, second])")
-    given = product if isinstance(product, list | tuple) else [product]
+    given: Any = product if isinstance(product, list | tuple) else [product]
     subjects = [subject_of(own) for own in given]
     if len(subjects) != 1:
         return _comparison(subjects, channels)
@@ -89,7 +89,7 @@ def _with_newest(
 ) -> None:
     draw(subject, at, axes)
     limits = axes.get_xlim()
-    axes.axvspan(state.start, state.end, color="#DFE9F3", zorder=0)
+    axes.axvspan(date2num(state.start), date2num(state.end), color="#DFE9F3", zorder=0)
     axes.set_xlim(limits)
 
 

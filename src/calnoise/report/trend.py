@@ -87,9 +87,9 @@ def _places(
     if not before.any():
         return (time - time[0]) / (time[-1] - time[0]), None, (duration(time[-1] - time[0]), "")
     knots = np.array([time[0], state.start, max(time[-1], state.start + np.timedelta64(1, "s"))])
-    seconds = ((own - time[0]) / np.timedelta64(1, "s") for own in (time, knots))
+    seconds, at_knots = ((own - time[0]) / np.timedelta64(1, "s") for own in (time, knots))
     spans = f"{duration(state.start - time[0])} before", "newest day"
-    return np.interp(*seconds, [0, _SPLIT, 1]), _SPLIT * WIDTH, spans
+    return np.interp(seconds, at_knots, [0, _SPLIT, 1]), _SPLIT * WIDTH, spans
 
 
 def _binned(values: Any, bins: Any, weights: Any) -> Any:
