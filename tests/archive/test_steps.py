@@ -45,3 +45,13 @@ def test_steps_have_their_size_and_skip_missing_orbits():
 @pytest.mark.parametrize("noise", [[], [1, 9], [1] * 50, [np.nan] * 50, np.linspace(1, 3, 30)])
 def test_no_step_without_evidence(noise):
     assert np.isnan(find_steps(np.array(noise, float))).all()
+
+
+@pytest.mark.parametrize("young", range(1, 9))
+@pytest.mark.parametrize("size", [0.15, -0.15, 1.0])
+@pytest.mark.parametrize("at_the_end", [True, False])
+def test_a_step_near_an_end_is_on_its_own_orbit_or_not_marked(young, size, at_the_end):
+    rng, at = np.random.default_rng(3), 40 if at_the_end else young
+    for _ in range(10):
+        marks = steps(0.01 * rng.normal(size=40 + young) + size * (ORBITS[: 40 + young] >= at))
+        assert marks.tolist() == [at] * (young >= 4)

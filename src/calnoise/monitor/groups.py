@@ -21,9 +21,10 @@ GROUPS = {
     "daylight": ("day", "night", MIXED),
     "latitude": ("90S-60S", "60S-30S", "30S-0", "0-30N", "30N-60N", "60N-90N", MIXED),
 }
+LONGEST_IN_A_BAND = 900.0
+"""Seconds, in which a polar orbiter crosses nearly two bands. A longer block is mixed."""
 
 _BAND_EDGES = (-60, -30, 0, 30, 60)
-_LONGEST_IN_A_BAND = 900.0  # Seconds, in which a polar orbiter crosses nearly two bands.
 _SHORT_BLOCK = 300.0  # Seconds: a twentieth of an orbit.
 _TOO_MIXED = 1 / 3
 _UNLOCATED = -1
@@ -79,14 +80,13 @@ class Grouping:
             yield (
                 f"{mission}: {'its products have' if self._unlocated == orbits else some} no "
                 "positions, and are left out. Raw HRPT and ATMS files hold none; a product of "
-                "version 1 or 2 gains them if its input is processed again"
+                "version 1 or 2 gains them if its input is processed with --overwrite"
             )
         elif lacking := self._scans[_UNLOCATED]:
             yield f"{mission}: {lacking} of {total} scans lie in blocks with no position, left out"
         mixed = self._scans[self.names.index(MIXED)] / max(total - self._scans[_UNLOCATED], 1)
         if mixed > _TOO_MIXED:
-            fitting = max(int(_SHORT_BLOCK / attrs["scan_period"]), MIN_SCANS)
-            fitting -= fitting % 10 ** (len(str(fitting)) - 1)
+            fitting = short_block_scans(attrs["scan_period"])
             what = "day from night" if self.by == "daylight" else "the bands of latitude"
             advice = f"process the inputs with --block-scans {fitting}"
             if self._longest_block <= fitting:
@@ -97,6 +97,12 @@ class Grouping:
             )
 
 
+def short_block_scans(scan_period: float) -> int:
+    """Return a round number of scans that make a block short enough for any group."""
+    scans = max(int(_SHORT_BLOCK / scan_period), MIN_SCANS)
+    return scans - scans % int(10 ** (len(str(scans)) - 1))
+
+
 def _by_daylight(values: Values) -> np.ndarray:
     share = values["day_share"]
     return np.select([share == 1, share == 0, share > 0], [0, 1, 2], _UNLOCATED)
@@ -104,7 +110,7 @@ def _by_daylight(values: Values) -> np.ndarray:
 
 def _by_band(values: Values) -> np.ndarray:
     latitude = values["latitude"]
-    long = np.diff(values["time_bounds"])[:, 0] / np.timedelta64(1, "s") > _LONGEST_IN_A_BAND
+    long = np.diff(values["time_bounds"])[:, 0] / np.timedelta64(1, "s") > LONGEST_IN_A_BAND
     located = np.isfinite(latitude) | (long & np.isfinite(values["day_share"]))
     band = np.where(long, GROUPS["latitude"].index(MIXED), np.digitize(latitude, _BAND_EDGES))
     return np.where(located, band, _UNLOCATED)

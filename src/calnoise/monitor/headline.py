@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from calnoise._text import printable
+from calnoise.instruments import instrument_class
 from calnoise.monitor.findings import minute
 from calnoise.monitor.series import noise_in_counts
 from calnoise.monitor.specification import ABOVE, specifications, verdicts, view_of
@@ -44,7 +45,9 @@ def headline_table(pooled: Record, orbits: int, faulty: int, path: Path) -> dict
     of the summary.
     """
     values, headline = pooled.values, pooled.attrs["headline"]
-    names = ["nedt", "nedn"] if headline == "nedt" else [headline, "nedt", "pixel_nedt"]
+    names = list(
+        dict.fromkeys([headline, *instrument_class(pooled.attrs["instrument"]).beside_headline])
+    )
     seen = values["scan_count"][..., 0] + values["screened_count"][..., 0].sum(-1) > 0
     # One orbit, pooled, has all that its summary has.
     summary = Summary(path if orbits > 1 else pooled)

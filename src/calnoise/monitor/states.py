@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from calnoise.config import Calibration
-from calnoise.monitor import findings
-from calnoise.monitor.findings import Finding, Steady, Window
+from calnoise.monitor import faults, levels
+from calnoise.monitor.findings import Finding, Window
 from calnoise.monitor.series import noise_in_counts
 from calnoise.monitor.specification import ABOVE, DEAD, MEETS, judge, specifications, view_of
 from calnoise.monitor.summaries import DAY, MONTH, Summary
+from calnoise.noise.declaration import Values
 from calnoise.noise.mission.changes import FEWEST_EARLIER
+from calnoise.noise.mission.steps import FEWEST
 from calnoise.noise.significance import FOR_RANGES
 from calnoise.noise.statistics import shared_error
 from calnoise.product.mission import Mission, mission_of
@@ -24,7 +26,7 @@ _NAMES = (
     *shared_error.IN_BRIEF,
     *FOR_RANGES,
 )
-_AT_THE_END = {"dead": DEAD, "specification": ABOVE, "screened": UNDECIDED}
+_LOOK_BACK = 365 * DAY  # For steps before the baseline.
 _WIDEST = 0.5  # Where a change of the noise by this much could be missed, nothing is known.
 
 
@@ -59,8 +61,12 @@ class MissionState(NamedTuple):
     @property
     def status(self) -> str:
         """``alarm`` if any channel raises one, else ``ok`` if any could be judged as working."""
-        seen = {own.status for own in self.channels if own.status == ALARM or not own.findings}
-        return next((status for status in (ALARM, OK) if status in seen), UNDECIDED)
+        if any(own.status == ALARM for own in self.channels):
+            return ALARM
+        working = (
+            c for c in self.channels if not any(f.kind in faults.OUTAGES for f in c.findings)
+        )
+        return OK if any(own.status == OK for own in working) else UNDECIDED
 
 
 @np.errstate(all="ignore")
@@ -86,6 +92,8 @@ def check_summary(
     window = Window(
         values, headline, newest, float(last / DAY), specified, judge(pooled.values, specified)
     )
+    earlier = slice(summary.first_of_last(last + baseline + _LOOK_BACK), oldest + FEWEST)
+    before = summary.read(["step_ratio"], earlier).values if oldest else {}
     return MissionState(
         mission_of(summary.attrs),
         summary.bounds[first:].min(),
@@ -93,48 +101,51 @@ def check_summary(
         int(newest.sum()),
         summary.bounds[oldest, 0],
         first - oldest,
-        [_state(window, channel, name) for channel, name in enumerate(summary.channels)],
+        [_state(window, before, channel, name) for channel, name in enumerate(summary.channels)],
         pooled,
     )
 
 
-def _state(window: Window, channel: int, name: str) -> ChannelState:
-    verdict = str(window.pooled.verdict[channel, 0])
-    found = list(findings.outages(window, channel))
+def _state(window: Window, before: Values, channel: int, name: str) -> ChannelState:
+    view, found = view_of(window.values, channel), list(faults.outages(window, channel))
+    lost = window.faulty["dead"][channel] | (window.values["scan_count"][channel, view] == 0)
+    gone = bool(found) and lost[window.newest].all()  # Its noise then means nothing.
     steady: dict[str, float] = {}
-    # The noise of a channel that has gone out means nothing.
-    gone = any(window.faulty[own.kind][channel, window.newest].all() for own in found)
     if not gone:
-        found += findings.over_specification(window, channel)
-        for own in findings.changed(window, channel):
-            if isinstance(own, Steady):
+        found += faults.over_specification(window, channel)
+        for own in levels.changed(window, channel):
+            if isinstance(own, levels.Steady):
                 steady[own.kind] = own.limit
             else:
                 found.append(own)
-    for own in found:
-        if own.kind in _AT_THE_END and window.faulty[own.kind][channel, -1] and verdict != DEAD:
-            verdict = _AT_THE_END[own.kind] if verdict or own.kind == "dead" else ""
+        if "noise" in steady and "step_ratio" in before:
+            found += levels.earlier_rise(before, channel, view)
     found.sort(key=lambda own: not own.alarm)
-    words = [
-        own.text if own.alarm or window.newest.all() else f"{own.text} (not new)" for own in found
-    ]
+    words, verdict = [own.text for own in found], _verdict(window, channel, found)
     if any(own.alarm for own in found):
         status = ALARM
-    elif gone and not window.newest.all():
+    elif steady.get("noise", np.inf) <= _WIDEST or (gone and not window.newest.all()):
         status = OK
     else:
-        status = OK if steady.get("noise", np.inf) <= _WIDEST else UNDECIDED
-        if status == UNDECIDED:
-            words.append(_too_little(window, channel, steady))
-        within = [
-            f"{kind} steady within {100 * limit:.2g} %"
-            for kind, limit in steady.items()
-            if limit <= _WIDEST
-        ]
-        words += within + ["meets its specification"] * (verdict == MEETS and not found)
-    return ChannelState(
-        name, status, "; ".join(words), verdict, tuple(found), view_of(window.values, channel)
-    )
+        status = UNDECIDED
+        words.append(_too_little(window, channel, steady))
+    if status != ALARM:
+        sharp = {kind: limit for kind, limit in steady.items() if limit <= _WIDEST}
+        words += [f"{kind} steady within {100 * limit:.2g} %" for kind, limit in sharp.items()]
+        words += ["meets its specification"] * (verdict == MEETS)
+    return ChannelState(name, status, "; ".join(words), verdict, tuple(found), view)
+
+
+def _verdict(window: Window, channel: int, found: list[Finding]) -> str:
+    """Return that of the newest period, unless its last orbit shows a fault that was found."""
+    pooled = str(window.pooled.verdict[channel, 0])
+    kinds = {own.kind for own in found} & window.faulty.keys()
+    at_the_end = {kind for kind in kinds if window.faulty[kind][channel, -1]}
+    if "dead" in at_the_end:
+        return DEAD
+    if "specification" in at_the_end:
+        return ABOVE
+    return UNDECIDED if at_the_end and pooled == MEETS else pooled
 
 
 def _too_little(window: Window, channel: int, steady: dict[str, float]) -> str:

@@ -24,6 +24,7 @@ _WILD = 4.0  # Standard deviations.
 _FAR = 6.0  # The same, for the orbits at the very end.
 _STEP_THRESHOLD = 7.0  # Standard errors. Each night every orbit of the baseline is tried.
 _CONVERTER = 4.0  # Standard deviations of what a move to other codes can do.
+_FASTEST_DRIFT = 4.0  # Over the median one.
 _MOST_WANDER = 4.0
 _LEAST_DEGREES = 12
 
@@ -141,11 +142,12 @@ def _steps(time: Floats, level: Floats, groups: Ints, smallest: float, converter
         names = np.unique(groups)
         when, where = (np.array([np.median(x[groups == g]) for g in names]) for x in (time, level))
         lag = max(min(FEWEST, len(names) // 3), 1)
-        rate = np.median(np.abs((where[lag:] - where[:-lag]) / (when[lag:] - when[:-lag])))
+        rates = np.abs((where[lag:] - where[:-lag]) / (when[lag:] - when[:-lag]))
+        rate = _FASTEST_DRIFT * np.median(rates)
         usual = (2 * FEWEST - 1) * np.median(np.diff(time))
         for at in np.flatnonzero(steps):
             gap = time[at + FEWEST - 1] - time[at - FEWEST] - usual
-            steps[at] *= abs(steps[at]) > 3 * rate * gap
+            steps[at] *= abs(steps[at]) > rate * gap + smallest * (gap > usual)
     return steps
 
 
@@ -159,44 +161,58 @@ def _trend(time: Floats, level: Floats, groups: Ints, chance: float, converter: 
     members = [_typical(own, level[own], scatter) for own in members]
     count = np.array([len(own) for own in members], float)
     when, where = (np.array([x[own].mean() for own in members]) for x in (time - time[-1], level))
-
-    sloping = len(members) > _FEWEST_GROUPS
     used = 1 + np.flatnonzero(_tame(_off_a_robust_line(when[1:], where[1:]) * np.sqrt(count[1:])))
-    design = np.vander(when, 1 + sloping)
-    root = np.sqrt(count[used])
-    fit = np.linalg.pinv(design[used] * root[:, None]) * root
-    terms, weights = fit @ where[used], design[0] @ fit
-    off = where[used] - design[used] @ terms
+    ahead, when, where, count = when[0], when[used], where[used], count[used]
 
-    # Days differ by more than the scatter of their orbits explains. If they do so smoothly, the
-    # line misses the next day by more than it misses those that it was fitted to.
-    degrees, between, wander = len(used) - len(terms), 0.0, 1.0
-    if degrees > 0:
-        between = max(count[used] @ off**2 / degrees - scatter**2, 0) / count[used].mean()
-        smoothness = 2 * np.mean(off**2) / max(np.mean(np.diff(off) ** 2), 1e-18)
-        spacing = np.median(np.abs(np.diff(when[used])))
-        wander = np.clip(smoothness, 1, _MOST_WANDER) * max((when[0] - when[used[0]]) / spacing, 1)
+    fit = _polynomial_fit(when, count, 2 if len(used) >= _FEWEST_GROUPS else 1)
+    terms, weights = fit @ where, np.polyval(fit, ahead)
     by_orbit = np.zeros(len(time))
     for group, weight in zip([0, *used], [1, *-weights], strict=True):
-        by_orbit[members[group]] = weight / count[group]
-    limit = np.linalg.norm(
-        [
-            stdtrit(2 * len(neighbours) / 3, chance / 2) * scatter * np.linalg.norm(by_orbit),
-            stdtrit(max(degrees, _LEAST_DEGREES), chance / 2)
-            * np.sqrt(between * wander * (1 + weights @ weights)),
-            converter(by_orbit),
-        ]
-    )
-    residuals = level - np.vander(time - time[-1], 1 + sloping) @ terms
+        by_orbit[members[group]] = weight / len(members[group])
+    degrees = len(used) - len(terms)
+    between = _between_groups(ahead, when, where - np.polyval(terms, when), count, scatter, degrees)
+    errors = [
+        stdtrit(2 * len(neighbours) / 3, chance / 2) * scatter * np.linalg.norm(by_orbit),
+        stdtrit(max(degrees, _LEAST_DEGREES), chance / 2)
+        * np.sqrt(between * (1 + weights @ weights)),
+        converter(by_orbit),
+    ]
+    limit = np.linalg.norm(errors)
+    if len(used) >= _FEWEST_TO_CLIP:
+        # A season bends away from any line, and that is no change either.
+        bent = np.polyval(_polynomial_fit(when, count, 4), ahead) - weights
+        limit += max(abs(bent @ where) - 2 * scatter * np.sqrt(bent**2 @ (1 / count)), 0)
+    residuals = level - np.polyval(terms, time - time[-1])
     if (~earlier).sum() < _FEWEST_TO_OUTVOTE:
         limit = max(limit, np.abs(residuals[earlier]).max())
-    spread = np.sqrt(scatter**2 + between * wander)
-    return _Trend(residuals, spread, float(by_orbit @ level), float(limit))
+    return _Trend(residuals, np.sqrt(scatter**2 + between), float(by_orbit @ level), float(limit))
+
+
+def _polynomial_fit(when: Floats, count: Floats, terms: int) -> Floats:
+    """Return the matrix that turns the levels of groups into a polynomial, highest power first."""
+    root = np.sqrt(count)
+    return np.asarray(np.linalg.pinv(np.vander(when, terms) * root[:, None]) * root)
+
+
+def _between_groups(
+    ahead: float, when: Floats, off: Floats, count: Floats, scatter: float, degrees: int
+) -> float:
+    """Return the variance that a group at the time ``ahead`` has beyond that of its orbits.
+
+    If the groups wander smoothly, the line misses a later one by more than those it was fitted to,
+    and the more so after a gap.
+    """
+    if degrees < 1:
+        return 0.0
+    variance = max(count @ off**2 / degrees - scatter**2, 0) / count.mean()
+    smoothness = 2 * np.mean(off**2) / max(np.mean(np.diff(off) ** 2), 1e-18)
+    gap = (ahead - when.max()) / np.median(np.abs(np.diff(when)))
+    return float(variance * np.clip(smoothness, 1, _MOST_WANDER) * max(gap, 1))
 
 
 def _far_at_the_end(trend: _Trend, smallest: float, chance: float, converter: Shared) -> int:
     """Return the number of last orbits that are far off, if they are too many to be wild ones."""
-    residuals, least = trend.residuals, max(_FAR * trend.scatter, 2 * smallest)
+    residuals, least = trend.residuals, max(_FAR * trend.scatter, 2 * smallest, trend.limit)
     if not (last := run_at_the_end(residuals * np.sign(residuals[-1]) > least)):
         return 0
     before = residuals[:-last]
