@@ -14,7 +14,8 @@ import numpy as np
 from scaling import measure
 
 from calnoise import Config
-from calnoise.archive import digests, layout
+from calnoise.archive import layout
+from calnoise.archive.summary import cache
 from calnoise.product import Record, analyse, write_record
 from calnoise.simulate import Noise, simulate_avhrr, write_avhrr
 
@@ -85,7 +86,7 @@ def summarising(folder: Path, count: int = 100_000, blocks: int = 13) -> list[st
         record = records[number % MODELS]
         later = {key: record.values[key] + number * ORBIT for key in ("time", "time_bounds")}
         shifted = Record(record.values | later, record.attrs)
-        digests.save_copy(folder, name, layout.stamp(folder / name), shifted)
+        cache.save_copy(layout.cached(folder, "copies", name), layout.stamp(folder / name), shifted)
     calls = (
         ["summarise", folder, "--workers", 2],
         ["report", folder],

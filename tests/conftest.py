@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from calnoise.archive import execute
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -39,6 +41,15 @@ def pytest_collection_modifyitems(config, items):
         for item in items:
             if item.get_closest_marker("own_seed"):
                 item.add_marker(pytest.mark.skip(reason="it repeats numbers drawn elsewhere"))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Spare a test the start of worker processes, unless it is marked as being about them."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not (item.get_closest_marker("workers") or item.get_closest_marker("slow")):
+            patch.setattr(execute, "Processes", lambda *_: execute.InProcess())
+        return (yield)
 
 
 @pytest.fixture(scope="session")

@@ -75,6 +75,24 @@ def _replaceable(path: Path) -> Path | None:
     return None if path.parent == Path("/dev/fd") else path
 
 
+def walk_linked(top: Path, but: str = "") -> Iterator[tuple[str, list[str]]]:
+    """Yield each folder in and below ``top`` once, with its files, also those behind a link.
+
+    Folders of the name ``but`` are passed over, and so is a link to a folder above ``top``.
+    """
+    seen = {str(folder) for folder in top.resolve().parents}
+    starts = [str(top)]
+    for start in starts:  # Links come last, so that a folder is found under its own name.
+        for parent, folders, names in os.walk(start):
+            if (real := os.path.realpath(parent)) in seen:
+                folders.clear()
+                continue
+            seen.add(real)
+            folders[:] = sorted(name for name in folders if name != but)
+            starts += filter(os.path.islink, (f"{parent}{os.sep}{name}" for name in folders))
+            yield parent, names
+
+
 def is_temporary(name: str) -> bool:
     """Return whether a file name is one that `temporary_beside` gives."""
     return _TEMPORARY.fullmatch(name) is not None

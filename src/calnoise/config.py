@@ -72,6 +72,7 @@ class Config(_Table):
     scheduler: str | None = None
     cluster: Cluster | None = None
     file_timeout: float = Field(default=1800.0, gt=0, le=1e8)
+    scratch: str | None = None
     overwrite: bool = False
     report: bool = True
     storage: dict[str, dict[str, Any]] = Field(default={}, repr=False)
@@ -86,7 +87,9 @@ class Config(_Table):
     def science(self) -> dict[str, Any]:
         """Return the settings that can change a product's numbers."""
         how_to_run = {"workers", "scheduler", "cluster", "overwrite", "report", "max_unpacked_gib"}
-        return self.model_dump(mode="json", exclude=how_to_run | {"storage", "file_timeout"})
+        return self.model_dump(
+            mode="json", exclude=how_to_run | {"storage", "file_timeout", "scratch"}
+        )
 
 
 ConfigLike = Config | Mapping[str, Any] | str | PathLike[str] | None

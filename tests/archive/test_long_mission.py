@@ -12,7 +12,7 @@ import xarray as xr
 from support.archives import command, numbers, orbit, process, process_command, statuses
 
 from calnoise import characterise, open_product, pool, summarise, write_product
-from calnoise.archive import digests
+from calnoise.archive.summary import cache
 from calnoise.product import parts
 from calnoise.product.burst_file import write_bursts
 from calnoise.report import plot_mission, plot_orbit
@@ -82,17 +82,17 @@ def test_a_further_orbit_reads_only_the_products_of_its_days(mission, tmp_path, 
     copy = shutil.copytree(mission, tmp_path / "copy")
     summarise(copy)
     write_bursts(made(8, DAYS[-1]), tmp_path / "new.bursts.nc")
-    read, original = [], digests.read_orbit_product
+    read, original = [], cache.read_orbit_product
     monkeypatch.setattr(
-        digests,
+        cache,
         "read_orbit_product",
         lambda path, names: read.append(path.name) or original(path, names),
     )
     process(tmp_path / "new.bursts.nc", copy, block_scans=100)
     assert read == ["6.noise.nc"]
     assert (
-        not list(copy.glob(".calnoise/copies/*/*"))
-        and len([*copy.glob(".calnoise/digests/*/*")]) == 3
+        not list(copy.glob(".calnoise/cache/copies/*/*"))
+        and len([*copy.glob(".calnoise/cache/digests/*/*")]) == 3
     )
     added = numbers(copy / SUMMARY)
     shutil.rmtree(copy / ".calnoise")

@@ -75,7 +75,7 @@ def test_mixed_settings_are_named(inputs, out):
 
 
 def test_a_new_product_version_redoes_everything(inputs, out, monkeypatch):
-    monkeypatch.setattr("calnoise.archive.jobs.PRODUCT_VERSION", "next")
+    monkeypatch.setattr("calnoise.archive.plan.jobs.PRODUCT_VERSION", "next")
     assert redone(process(inputs, out)) == [0, 1, 2]
 
 

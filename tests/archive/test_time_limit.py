@@ -2,12 +2,11 @@
 
 import json
 import os
-import signal
 import subprocess
 import sys
 import tarfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import partial
 
 import psutil
@@ -23,11 +22,8 @@ from support.archives import (
     write_orbits,
 )
 
-import calnoise
-from calnoise import CalnoiseError, Config, SettingsError
-from calnoise.archive import clock, clusters
-from calnoise.archive.attempts import Lost, attempt_here
-from calnoise.archive.child import Child
+from calnoise import Config, SettingsError
+from calnoise.archive.execute.child import Children, Lost, Task
 
 # Makes the reading of one file hang in C code that holds the interpreter lock and heeds no signal.
 HANG = """
@@ -96,24 +92,28 @@ def test_somebodys_worker_without_a_nanny_survives_a_hang(inputs, hanging, tmp_p
         assert server.poll() is None
 
 
+DAWDLE = """
+import sys, time
+
+def dawdle(frame, event, argument):
+    if event == "call" and frame.f_code.co_name == "examine":
+        time.sleep(600 if "hangs" in frame.f_locals["path"].name else 1.5)
+
+if "-P" in sys.orig_argv:
+    sys.setprofile(dawdle)
+"""
+
+
 @pytest.mark.slow
-def test_a_member_of_a_compressed_tar_times_out_alone(inputs, tmp_path, monkeypatch):
+def test_a_member_of_a_compressed_tar_times_out_alone(inputs, hanging, tmp_path):
     """The members together take longer than the limit, too."""
-    from calnoise.readers import registry
-
-    def slowly(location, config, read=registry.read_bursts):
-        time.sleep(600 if "hangs" in location.name else 1.5)
-        return read(location, config)
-
+    (tmp_path / "hook/sitecustomize.py").write_text(DAWDLE)
     with tarfile.open(tmp_path / "order.tar.gz", "w:gz") as tar:
         for path in sorted(inputs.iterdir(), key=lambda path: path.name[:8] == "orbit000"):
             tar.add(path, path.name)
-    calnoise.extract(inputs / "orbit000.l1b.gz", tmp_path / "warm")  # Imports and compiles.
-    monkeypatch.setattr(registry, "read_bursts", slowly)
-    as_if_default = Config.model_construct(set(), file_timeout=LIMIT, scheduler="synchronous")
-    run = calnoise.extract(tmp_path / "order.tar.gz", tmp_path / "out", as_if_default)
-    assert [row.status for row in run.files] == ["done", "failed", "done", "done"]
-    assert run.files[1].reason.startswith(f"timed out after {LIMIT} s")
+    options = ("-o", tmp_path / "out", "--no-report", "--file-timeout", LIMIT, "--workers", 1)
+    running = start("process", tmp_path / "order.tar.gz", *options, env=hanging)
+    assert_failed_alone(running, tmp_path / "out")
 
 
 @pytest.mark.slow
@@ -127,53 +127,32 @@ def test_sigkill_during_a_hang_leaves_no_process(inputs, hanging, tmp_path):
     wait_for(lambda: not any(map(alive, family)), seconds=10)
 
 
-def test_an_alarm_interrupts_this_process_and_leaves_nothing_behind():
-    def stubborn(_):
-        while True:
-            try:
-                time.sleep(10)
-            except Exception:
-                continue
-
-    handler = signal.getsignal(signal.SIGALRM)
-    lost = attempt_here(stubborn, None, 0.1)
-    assert isinstance(lost, Lost) and lost.timed_out
-    assert attempt_here(abs, -1, 0.1) == 1
-    assert signal.getsignal(signal.SIGALRM) is handler
-    assert signal.getitimer(signal.ITIMER_REAL) == (0, 0)
-
-
 MEMBERS = """
 import time
-from calnoise.archive.clock import restart_clock
+from calnoise.archive.execute.child import restart_clock
 for _ in range(5):
     restart_clock()
     time.sleep(0.3)
 """
 
 
-def test_each_member_of_a_job_has_its_own_clock():
-    assert attempt_here(exec, MEMBERS, 1.2) is None
-    child = Child()
-    pid = child.call(os.getpid, None)
-    assert child.call(partial(exec, MEMBERS), 1.2) is None
-    with pytest.raises(ZeroDivisionError):
-        child.call(partial(divmod, 1, 0), 5)
-    with pytest.raises(clock.TimeIsUp):
-        child.call(partial(time.sleep, 60), 0.1)
-    assert not psutil.pid_exists(pid)
+def test_a_job_that_makes_progress_gets_its_time_again_and_a_late_one_is_killed():
+    with closing(Children()) as children:
+        pid = children.attempt(Task(os.getpid))
+        assert children.attempt(Task(partial(exec, MEMBERS), 1.2)) is None
+        with pytest.raises(ZeroDivisionError):
+            children.attempt(Task(partial(divmod, 1, 0), 5))
+        assert children.attempt(Task(os.getpid)) == pid
+        late = children.attempt(Task(partial(time.sleep, 60), 0.1))
+        assert isinstance(late, Lost) and late.reason.startswith("timed out after 0.1 s")
+        assert not psutil.pid_exists(pid)
 
 
-def test_the_command_ends_itself_if_an_alarm_cannot_stop_it():
-    script = (
-        "import collections, itertools\n"
-        "from calnoise.archive import clock\n"
-        "clock.GRACE = 0.1\n"
-        "with clock.expendable(), clock.alarm(0.1):\n"
-        "    collections.deque(itertools.repeat(0), maxlen=0)\n"
-    )
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)
-    assert done.returncode == 1 and done.stderr.startswith(b"Timeout")
+def test_an_idle_child_of_somebodys_worker_gives_its_memory_back():
+    with closing(Children(idle=0.05)) as children:
+        pid = children.attempt(Task(os.getpid))
+        wait_for(lambda: not psutil.pid_exists(pid), seconds=10)
+        assert children.attempt(Task(os.getpid)) != pid
 
 
 def test_the_limit_is_checked_and_changes_no_number(tmp_path):
@@ -185,16 +164,3 @@ def test_the_limit_is_checked_and_changes_no_number(tmp_path):
     with pytest.raises(SettingsError, match="file_timeout"):
         process(paths, tmp_path / "out", file_timeout=0)
     assert command("extract", *paths, "-o", tmp_path, "--file-timeout", -1).returncode == 2
-
-
-def test_a_scratch_folder_that_cannot_be_written(tmp_path, monkeypatch):
-    import dask
-
-    blocked = tmp_path / "file"
-    blocked.touch()
-    with dask.config.set({"temporary-directory": str(blocked)}):
-        with clusters.local_cluster(1, most=1) as connection:
-            connection.client.wait_for_workers(1, timeout=60)
-        monkeypatch.setattr("tempfile.tempdir", str(blocked))
-        with pytest.raises(CalnoiseError, match="set TMPDIR"), clusters.local_cluster(1, most=1):
-            pass

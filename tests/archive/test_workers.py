@@ -7,6 +7,7 @@ import random
 import signal
 import subprocess
 import sys
+import threading
 import time
 from contextlib import ExitStack, suppress
 
@@ -31,10 +32,10 @@ from support.archives import (
 )
 
 from calnoise import Config, SettingsError
-from calnoise.archive import clusters
-from calnoise.archive.runner import Runner
+from calnoise.archive.execute import local, open_executor
 from calnoise.simulate import write_avhrr
 
+pytestmark = pytest.mark.workers
 ORBITS = 12
 
 # Makes a process die as it would in a broken C library, when it opens a file of this name.
@@ -95,20 +96,32 @@ def fatal(tmp_path):
     return path, os.environ | {"PYTHONPATH": str(tmp_path / "hook")}
 
 
-def test_local_workers_from_a_script_without_a_main_guard(archive, serial, out, tmp_path):
+def test_local_workers_open_no_socket_and_need_no_main_guard(archive, serial, out, tmp_path):
+    """The site prints a banner in every Python process, and its dask settings require TLS."""
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site/sitecustomize.py").write_text(
+        "import sys; print('Welcome', flush=True); sys.stdout.write('to the site')"
+    )
+    site = {
+        "PYTHONPATH": str(tmp_path / "site"),
+        "DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION": "True",
+    }
     script = tmp_path / "script.py"
     script.write_text(
         "import json, sys, psutil, calnoise\n"
-        "hosts, me = set(), psutil.Process()\n"
+        "sockets, family, me = [], set(), psutil.Process()\n"
         "def look(stage, done, total):\n"
-        "    for member in [me, *me.children(recursive=True)] * (done == total):\n"
-        "        hosts.update(c.laddr.ip for c in member.net_connections())\n"
+        "    for member in [me, *me.children(recursive=True)]:\n"
+        "        family.add(member.pid)\n"
+        "        sockets.extend(member.net_connections('all'))\n"
         "run = calnoise.process(*sys.argv[1:], workers=2, report=False, progress=look)\n"
-        "print(json.dumps([run.counts['done'], sorted(hosts), len(me.children())]))\n"
+        "left = [len(me.children()), 'distributed' in sys.modules]\n"
+        "print('\\n', json.dumps([run.counts['done'], len(family), sockets, *left]))\n"
     )
-    result = subprocess.run([sys.executable, script, archive, out], capture_output=True, text=True)
+    line, pipes = [sys.executable, script, archive, out], {"capture_output": True, "text": True}
+    result = subprocess.run(line, env=os.environ | site, stdin=subprocess.DEVNULL, **pipes)
     assert result.stderr == ""
-    assert json.loads(result.stdout) == [ORBITS, ["127.0.0.1"], 0]
+    assert json.loads(result.stdout.splitlines()[-1]) == [ORBITS, 3, [], 0, False]
     assert_same_results(out, serial)
 
 
@@ -177,10 +190,8 @@ def test_killed_workers_cost_no_file_and_a_fatal_file_fails_alone(launch, fatal,
 
 
 @pytest.mark.slow
-def test_a_fatal_file_that_ran_without_workers_gets_one_next_time(fatal, out, run_calnoise):
-    arguments = ("process", fatal[0], "-o", out, "--no-report")
-    assert run_calnoise(*arguments, env=fatal[1]).returncode == -signal.SIGKILL
-    assert run_calnoise(*arguments, env=fatal[1]).returncode == 1
+def test_a_fatal_file_that_is_given_alone_fails_at_once(fatal, out, run_calnoise):
+    assert run_calnoise("process", fatal[0], "-o", out, "--no-report", env=fatal[1]).returncode == 1
     assert statuses(out) == {"fatal.l1b": "failed"}
 
 
@@ -237,11 +248,18 @@ def test_sigkill_at_random_moments(launch, archive, serial, out, rounds):
         assert not temporaries(out) and len(table(out)) == ORBITS
 
 
-def test_two_orbits_and_a_readme_start_no_cluster(tmp_path, out, monkeypatch):
-    write_orbits(tmp_path / "in", 2)
-    (tmp_path / "in/README").write_text("Two orbits.")
-    monkeypatch.setattr(clusters, "local_cluster", None)
-    assert process(tmp_path / "in", out, scheduler=None, workers=4).counts["done"] == 2
+def test_synchronous_jobs_run_in_the_calling_thread_and_set_no_timer(archive, out, monkeypatch):
+    from calnoise.readers import registry
+
+    seen, examine = set(), registry.examine
+
+    def look(*arguments):
+        seen.add((threading.current_thread(), signal.getitimer(signal.ITIMER_REAL)))
+        return examine(*arguments)
+
+    monkeypatch.setattr(registry, "examine", look)
+    process(archive / "first.l1b", out)
+    assert seen == {(threading.current_thread(), (0, 0))}
 
 
 def test_a_terminal_gets_a_progress_bar(tmp_path, out):
@@ -262,36 +280,38 @@ def test_a_terminal_gets_a_progress_bar(tmp_path, out):
 
 
 def test_worker_count_follows_affinity_and_allocation(monkeypatch):
-    for name in clusters._ALLOCATIONS:
+    for name in local._ALLOCATIONS:
         monkeypatch.delenv(name, raising=False)
     me = psutil.Process()
     allowed = me.cpu_affinity()
     me.cpu_affinity(allowed[:1])
     try:
-        assert clusters.available_cpus() == 1
+        assert local.available_cpus() == 1
     finally:
         me.cpu_affinity(allowed)
     monkeypatch.setattr("dask.system.cpu_count", lambda: 128)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "4")
     monkeypatch.setenv("NSLOTS", "")
-    assert clusters.available_cpus() == 4
+    assert local.available_cpus() == 4
 
 
 def test_tasks_in_flight_are_bounded_and_a_given_client_stays_open():
-    local = {
+    own = {
         "processes": False,
         "protocol": "tcp://",
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
-    with Client(n_workers=1, threads_per_worker=2, set_as_default=False, **local) as client:
+    with Client(n_workers=1, threads_per_worker=2, set_as_default=False, **own) as client:
         results, most = {}, 0
-        with Runner(Config(), client) as runner:
-            for item, result in runner.map(abs, range(-400, 0), small=False):
+        with open_executor(Config(), client) as executor:
+            for item, result in executor.map(abs, range(-400, 0)):
                 results[item] = result
-                most = max(most, len(client.futures))
+                states = [future.status for future in list(client.futures.values())]
+                most = max(most, states.count("pending"))
         assert results == {item: -item for item in range(-400, 0)}
         assert 1 < most <= 4
+        wait_for(lambda: not client.futures, seconds=10)
         assert client.submit(abs, -1).result() == 1
 
 

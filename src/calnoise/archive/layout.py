@@ -4,10 +4,19 @@ import hashlib
 import json
 import os
 import re
+import shutil
 from pathlib import Path
 from typing import Any
 
-from calnoise._files import atomic_path, is_temporary, remove_if_abandoned, temporary_beside
+from calnoise._files import (
+    atomic_path,
+    is_abandoned,
+    is_temporary,
+    remove_if_abandoned,
+    temporary_beside,
+    walk_linked,
+)
+from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.errors import OutputError
 from calnoise.inputs.compression import SUFFIXES
 
@@ -16,7 +25,10 @@ SUMMARY = ".summary.nc"
 BURSTS = ".bursts.nc"
 FILE_LIST = "files.csv"
 STATE = ".calnoise"
-"""The hidden folder of each run's list, and of what makes a second run quick."""
+LEDGER = f"{STATE}/ledger"
+RUNS = f"{LEDGER}/runs"
+SUMMARY_NAMES = f"{LEDGER}/summaries"
+CACHE = f"{STATE}/cache"
 
 Stamp = list[int]
 
@@ -25,6 +37,7 @@ _OWN_NAME = re.compile(
     r".*\.(noise|summary)\.nc|files(\.\w+\.\d+-of-\d+)?\.csv|report\.html", re.DOTALL
 )
 _LONGEST_NAME = 200  # bytes; file systems allow 255
+_LONGEST_RUN = 7 * 86400  # seconds, after which the scratch folder of another host counts as left
 
 
 def fingerprint(*parts: Any) -> str:
@@ -61,13 +74,6 @@ def safe_name(label: str) -> str:
     )
 
 
-def printable(text: str) -> str:
-    """Escape what would break a line of a log, or is not text."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
 def prepare(folder: Path) -> None:
     """Make the output folder, or say before any work is done that it cannot be written."""
     if folder.exists() and not folder.is_dir():
@@ -80,23 +86,35 @@ def prepare(folder: Path) -> None:
 
 
 def sweep(folder: Path) -> None:
-    """Remove the temporary files that killed runs left."""
-    for parent, _, names in os.walk(folder):
+    """Remove the temporary files and the scratch folders that killed runs left."""
+    sweep_scratch(folder / STATE)
+    for parent, names in walk_linked(folder):
         for name in filter(is_temporary, names):
             remove_if_abandoned(Path(parent, name))
+
+
+def sweep_scratch(parent: Path) -> None:
+    """Remove the scratch folders that killed runs left in a folder."""
+    for other in parent.glob("*.tmp"):
+        if is_abandoned(other, _LONGEST_RUN):
+            shutil.rmtree(other, ignore_errors=True)
 
 
 def find_products(folder: Path) -> dict[str, Stamp]:
     """Return the stamp of every product, by its path relative to the folder."""
     found = {}
-    for parent, folders, names in os.walk(folder):
-        folders[:] = [name for name in folders if name != STATE]
-        inner = Path(parent).relative_to(folder)
-        prefix = "".join(f"{part}/" for part in inner.parts)
+    for parent, names in walk_linked(folder, but=STATE):
+        prefix = "".join(f"{part}/" for part in Path(parent).relative_to(folder).parts)
         for name in names:
             if name.endswith(PRODUCT) and not name.startswith("._"):
                 found[prefix + name] = stamp(f"{parent}/{name}")
     return dict(sorted(found.items()))
+
+
+def cached(folder: Path, kind: str, *sources: Any) -> Path:
+    """Return the place in the cache of what is made from ``sources``."""
+    name = fingerprint(sources, PRODUCT_VERSION, __version__)
+    return folder / CACHE / kind / name[0] / f"{name}.npz"
 
 
 def load_state(path: str | Path) -> Any:

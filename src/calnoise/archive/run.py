@@ -3,18 +3,23 @@
 import logging
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from calnoise.archive import layout, lists, summaries
-from calnoise.archive.jobs import Context
-from calnoise.archive.lists import FileStatus
-from calnoise.archive.notes import Notes
-from calnoise.archive.overview import Overview
-from calnoise.archive.runner import Runner
-from calnoise.archive.work import Progress, Work
+from calnoise._text import printable
+from calnoise.archive import layout
+from calnoise.archive.account import Account
+from calnoise.archive.driver import Driver, Progress, scratch_folders
+from calnoise.archive.execute import open_executor
+from calnoise.archive.ledger import rows as ledger_rows
+from calnoise.archive.ledger.entries import Ledger
+from calnoise.archive.ledger.released import take_over
+from calnoise.archive.ledger.rows import FileStatus
+from calnoise.archive.plan.jobs import Context
+from calnoise.archive.summary import refresh as summaries
+from calnoise.archive.summary.overview import Overview
 from calnoise.config import Config, ConfigLike, load_config
 from calnoise.errors import CalnoiseError, SettingsError
 from calnoise.inputs.finding import Input, PathsLike, as_list, find
@@ -52,7 +57,7 @@ class Run:
     @property
     def counts(self) -> dict[str, int]:
         """The number of inputs of each status."""
-        return lists.count(self.files)
+        return ledger_rows.count(self.files)
 
     @property
     def products(self) -> list[Path]:
@@ -102,7 +107,7 @@ def process(
         Local worker processes. By default one for each CPU that this process may use.
     scheduler
         The address of a dask scheduler, a ``distributed.Client``, or ``"synchronous"`` to do
-        everything in this process.
+        everything in this process, where nothing is timed unless ``file_timeout`` is given.
     shard
         ``"I/N"`` or ``(I, N)``: do every N-th input from number I on, counted from 0, and leave
         the rest of the work to `summarise`.
@@ -130,22 +135,22 @@ def process(
     )
     folder, part, given = _folder(output), _shard(shard), as_list(inputs)
     found = _find(given, settings, folder)
-    layout.prepare(folder)
-    layout.sweep(folder)  # On a full disk, this may be what makes room.
-    try:
-        with Runner(settings, client, meanwhile=None if part else summaries.preload) as runner:
-            context = Context(Notes(folder, layout.PRODUCT), settings)
-            rows = Work(context, runner, progress).run(found, part)
-            if part is None:
-                _require_data(rows)
-            call = layout.fingerprint(sorted(str(Path(shown(item)).absolute()) for item in given))
-            lists.save_list(folder, rows, call, layout.fingerprint([i.path for i in found]), part)
-            if part:
-                return Run(folder, rows)
-            overview, _ = summaries.refresh(folder, runner, settings.overwrite)
-    finally:
-        layout.sweep(folder)
-    rows = lists.mark_left_out(rows, overview.duplicates)
+    context = _context(folder, layout.PRODUCT, settings)
+    account, meanwhile = Account(context), None if part else summaries.preload
+    with scratch_folders(context), open_executor(settings, client, meanwhile) as executor:
+        Driver(account, executor, progress).run(found, part)
+        rows = _close_account(account, part)
+        call = layout.fingerprint(sorted(str(Path(shown(item)).absolute()) for item in given))
+        ledger_rows.note_run(folder, call, layout.fingerprint([i.path for i in found]), part, rows)
+        if part:
+            return Run(folder, rows)
+        overview, _ = summaries.refresh(folder, executor, settings.overwrite)
+        if outranked := {name for row in rows for name in row.outputs} & {*overview.outranked}:
+            # The settings that were used last win. Made again, these products have them.
+            account.context = replace(context, redo=frozenset(outranked))
+            Driver(account, executor, progress).run(found, None)
+            rows, (overview, _) = account.rows(), summaries.refresh(folder, executor)
+    rows = [summaries.as_summarised(folder, row, overview) for row in rows]
     return _result(folder, rows, overview, settings)
 
 
@@ -168,44 +173,45 @@ def extract(
     settings, client = _settings(config, workers, scheduler, file_timeout=file_timeout, **flags)
     folder, part = _folder(output), _shard(shard)
     found = _find(as_list(inputs), settings, folder, extracting=True)
-    layout.prepare(folder)
-    try:
-        with Runner(settings, client) as runner:
-            context = Context(Notes(folder, layout.BURSTS), settings)
-            rows = Work(context, runner, progress).run(found, part)
-    finally:
-        layout.sweep(folder)
-    if part is None:
-        _require_data(rows)
-    return Run(folder, rows)
+    account = Account(_context(folder, layout.BURSTS, settings))
+    with scratch_folders(account.context), open_executor(settings, client) as executor:
+        Driver(account, executor, progress).run(found, part)
+    return Run(folder, _close_account(account, part))
 
 
-def summarise(folder: str | PathLike[str], *, workers: int | None = None) -> Run:
-    """Write the summaries of the products in a folder, and merge the shards' lists of files.
+def summarise(
+    folder: str | PathLike[str], *, workers: int | None = None, scheduler: Any = None
+) -> Run:
+    """Write the summaries of the products in a folder, and ``files.csv``.
 
     Parameters
     ----------
     folder
         The output folder of `process`.
-    workers
-        Local worker processes, started only if many products have to be read.
+    workers, scheduler
+        As for `process`. Workers are started only if products have to be read.
 
     Raises
     ------
     SettingsError
         If the folder holds no products.
     """
-    settings, home = load_config(workers=workers, report=False), _folder(folder)
-    if not (layout.find_products(home) or lists.list_stamps(home)):
+    (settings, client), home = _settings(None, workers, scheduler, report=False), _folder(folder)
+    if not (layout.find_products(home) or any((home / layout.STATE).glob("*/*"))):
         cause = f"holds no *{layout.PRODUCT} files" if home.is_dir() else "no such folder"
         raise SettingsError(f"{folder}: {cause}")
-    layout.prepare(home)
-    try:
-        with Runner(settings) as runner:
-            overview, rows = summaries.refresh(home, runner)
-    finally:
-        layout.sweep(home)
+    context = _context(home, layout.PRODUCT, settings)
+    with scratch_folders(context), open_executor(settings, client, summaries.preload) as executor:
+        overview, rows = summaries.refresh(home, executor)
     return _result(home, rows, overview, settings)
+
+
+def _context(folder: Path, suffix: str, settings: Config) -> Context:
+    """Make the output folder ready for a run."""
+    layout.sweep(folder)  # On a full disk, this may be what makes room.
+    layout.prepare(folder)
+    take_over(folder)
+    return Context(Ledger(folder, suffix), settings)
 
 
 def _settings(
@@ -246,7 +252,8 @@ def _find(given: list[str], config: Config, output: Path, extracting: bool = Fal
     inside = f"{output.resolve()}{os.sep}"
 
     def is_output(item: Input) -> bool:
-        return item.real_path.startswith(inside) and layout.is_own(item.name, extracting)
+        within = item.real_path.startswith(inside) or item.path.startswith(f"{output}{os.sep}")
+        return within and layout.is_own(item.name, extracting)
 
     inputs = find(given, config, pass_over=is_output)
     if all(item.problem for item in inputs):
@@ -255,17 +262,23 @@ def _find(given: list[str], config: Config, output: Path, extracting: bool = Fal
             "; ".join(causes)
             or f"no files in {', '.join(map(shown, given[:3])) or 'an empty list'}"
         )
-        raise SettingsError(f"no input found: {layout.printable(detail)}")
+        raise SettingsError(f"no input found: {printable(detail)}")
     return inputs
 
 
-def _require_data(rows: list[FileStatus]) -> None:
-    if all(row.status in ("skipped", "duplicate") for row in rows):
-        example = layout.printable(f"{rows[0].path} {rows[0].reason}")
+def _close_account(account: Account, shard: tuple[int, int] | None) -> list[FileStatus]:
+    """Return a run's rows, and have the ledger forget what is gone. One shard does that for all."""
+    rows = account.rows()
+    if not shard and all(row.status in ("skipped", "duplicate") for row in rows):
+        example = printable(f"{rows[0].path} {rows[0].reason}")
         raise SettingsError(f"no input found: none of {len(rows)} file(s) holds data; {example}")
+    if not shard or not shard[0]:
+        ledger_rows.forget(account.context.ledger, account.met, (row.path for row in rows))
+    return rows
 
 
 def _result(folder: Path, rows: list[FileStatus], overview: Overview, settings: Config) -> Run:
+    summaries.warn(folder, overview)
     errors = [f"{folder / name}: {reason}" for name, reason in overview.unusable.items()]
     page = None
     if settings.report:
@@ -275,7 +288,7 @@ def _result(folder: Path, rows: list[FileStatus], overview: Overview, settings: 
             page = write_report(folder, overwrite=settings.overwrite)
         except Exception as error:  # The products and summaries are whole, whatever this is.
             cause = str(error) if isinstance(error, CalnoiseError) else repr(error)
-            errors.append(f"the report could not be written: {layout.printable(cause)}")
+            errors.append(f"the report could not be written: {printable(cause)}")
             _log.warning("error: %s", errors[-1])
     paths = [folder / name for name in overview.stamps]
     return Run(folder, rows, paths, page, errors, list(overview.tables.values()))

@@ -52,8 +52,7 @@ _LOG_EVERY = 30  # seconds
 @contextmanager
 def running() -> Iterator[Callable[[str, int, int], None]]:
     """Yield the progress callback. Ctrl-C and SIGTERM unwind the run and set the exit status."""
-    from calnoise.archive.child import ONE_THREAD
-    from calnoise.archive.clock import expendable
+    from calnoise.archive.execute.child import ONE_THREAD
 
     if "numpy" not in sys.modules:
         os.environ.update(ONE_THREAD | os.environ)
@@ -71,7 +70,6 @@ def running() -> Iterator[Callable[[str, int, int], None]]:
 
     with ExitStack() as stack:
         stack.callback(deadline.cancel)
-        stack.enter_context(expendable())
         for number in (signal.SIGINT, signal.SIGTERM):
             stack.callback(signal.signal, number, signal.signal(number, stop))
         try:

@@ -20,7 +20,7 @@ def extract(
     These small files give the same products as the orbit files.
     """
     from calnoise import archive
-    from calnoise.archive.layout import printable
+    from calnoise._text import printable
 
     with shared.running() as progress:
         run = archive.extract(

@@ -11,11 +11,12 @@ from calnoise.cli import _running as shared
 def summarise(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The output folder of 'process'.")],
     workers: shared.Workers = None,
+    scheduler: shared.Scheduler = None,
 ) -> None:
-    """Write the summaries of the products in DIR, and merge the shards' lists into files.csv."""
+    """Write the summaries of the products in DIR, and files.csv."""
     from calnoise import archive
 
     with shared.running():
-        run = archive.summarise(folder, workers=workers)
+        run = archive.summarise(folder, workers=workers, scheduler=scheduler)
     shared.print_tables(run)
     shared.finish(run, failed=False)

@@ -1,7 +1,7 @@
 """Which products belong together, and the attributes of what is made of them."""
 
 import json
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -12,11 +12,11 @@ from calnoise.config import Config
 from calnoise.errors import InputError
 from calnoise.instruments import Instrument, instrument_class
 from calnoise.product.files import read_record
-from calnoise.product.older import upgrade
+from calnoise.product.older import EARLIEST, upgrade
 from calnoise.product.record import Record
 
 NOT_WHOLE = "is not the whole product of an orbit"
-_OF_ONE_FILE = {"input_name", "input_id", "faults", "time_doubted"}
+_OF_ONE_FILE = {"input_name", "input_id", "faults", "time_doubted", "date_created"}
 _NEEDED = ("platform", "instrument", "scan_period", "headline", "settings")
 _ONLY_FOR_READING = {"platform", "year"}
 
@@ -44,6 +44,23 @@ def stated_scene(attrs: dict[str, Any]) -> str:
 def mission_of(attrs: dict[str, Any]) -> Mission:
     """Return the mission that a product's attributes name."""
     return Mission(attrs["platform"], attrs["instrument"], attrs.get("simulated") == "true")
+
+
+def recipe_of(attrs: Mapping[str, Any]) -> str:
+    """Return the settings and the version with which a product was made, as one text."""
+    settings = json.loads(attrs.get("settings", "{}"))
+    used = {key: value for key, value in settings.items() if key not in _ONLY_FOR_READING}
+    return f"{attrs.get(EARLIEST, attrs.get('product_version'))} {json.dumps(used, sort_keys=True)}"
+
+
+def recipe_ranks(recipes: Sequence[str], created: Sequence[str]) -> list[int]:
+    """Return 0 for the products of the recipe that was used last, 1 for the one before, and so on.
+
+    ``created`` holds their attribute ``date_created``, or is empty where they have none.
+    """
+    last_used = {recipe: date for date, recipe in sorted(zip(created, recipes, strict=True))}
+    dates = sorted(set(last_used.values()), reverse=True)
+    return [dates.index(last_used[recipe]) for recipe in recipes]
 
 
 def read_orbit_product(path: str | PathLike[str], names: Collection[str] | None = None) -> Record:

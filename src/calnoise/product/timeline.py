@@ -12,6 +12,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
+from calnoise._files import walk_linked
 from calnoise.errors import CalnoiseWarning, InputError
 from calnoise.instruments.platforms import platform_name
 from calnoise.noise.axes import middle
@@ -21,6 +22,8 @@ from calnoise.product.mission import (
     joint_attributes,
     mission_of,
     read_orbit_product,
+    recipe_of,
+    recipe_ranks,
     shared_attributes,
 )
 from calnoise.product.parts import NO_STEPS, take_steps
@@ -45,6 +48,7 @@ class _Orbit(NamedTuple):
     path: str
     kind: _Kind
     coverage: Coverage
+    created: str
 
 
 class _Run(NamedTuple):
@@ -90,7 +94,11 @@ def open_timeline(
         )
         warnings.warn(message, CalnoiseWarning, stacklevel=3)
 
-    steps = disjoint_blocks([orbit.coverage for orbit in orbits])
+    recipes = {id(kind): recipe_of(kind.attrs) for kind in kinds}
+    ranks = recipe_ranks([recipes[id(o.kind)] for o in orbits], [o.created for o in orbits])
+    steps = disjoint_blocks(
+        [o.coverage._replace(rank=r) for o, r in zip(orbits, ranks, strict=True)]
+    )
     if not len(steps):
         raise InputError(folder, "its products hold no good scan")
     changes = np.flatnonzero(np.diff(steps[:, 0])) + 1
@@ -108,7 +116,9 @@ def open_timeline(
 def _survey(folder: Path) -> dict[Mission, list[_Orbit]]:
     missions = defaultdict(list)
     kinds: dict[str, _Kind] = {}
-    for path in sorted(map(str, folder.absolute().rglob("*.noise.nc"))):
+    folders = walk_linked(folder.absolute(), but=".calnoise")
+    paths = (str(Path(parent, name)) for parent, names in folders for name in names)
+    for path in sorted(path for path in paths if path.endswith(".noise.nc")):
         try:
             head = read_orbit_product(path, (*COORDINATES, "scan_count", "specified_nedt"))
             attrs, values = shared_attributes(head.attrs), head.values
@@ -120,7 +130,8 @@ def _survey(folder: Path) -> dict[Mission, list[_Orbit]]:
             warnings.warn(f"left out: {error}", CalnoiseWarning, stacklevel=4)
         else:
             covered = coverage(values, head.attrs)
-            missions[mission_of(attrs)].append(_Orbit(path, kinds[key], covered))
+            created = str(head.attrs.get("date_created", ""))
+            missions[mission_of(attrs)].append(_Orbit(path, kinds[key], covered, created))
     return missions
 
 

@@ -24,12 +24,15 @@ class Coverage(NamedTuple):
         Seconds.
     doubted
         Whether any of its times were mended or are in doubt.
+    rank
+        0 if it has the settings that were used last, and more for each set before those.
     """
 
     bounds: NDArray[np.int64]
     bursts: NDArray[np.int64]
     scan_period: float
     doubted: bool = False
+    rank: int = 0
 
 
 class Share(NamedTuple):
@@ -64,20 +67,22 @@ def precedence(products: Sequence[Coverage]) -> list[int]:
     This is the one rule for overlaps, also for orbits within a burst dataset. Of copies, the one
     with the most good data stays. One that others cover wholly, a part each, is a copy too, or is
     misdated. A stretch that two of the rest share goes to the one that starts first, and ties to
-    the one that is given first. Before all that, sound times come before those that are doubted.
+    the one that is given first. Before all that, sound times come before those that are doubted,
+    and then newer settings before older ones.
     """
     near = _neighbours(products)
     counted: set[int] = set()
+    standing = [(product.doubted, product.rank) for product in products]
 
     def is_copy(index: int, share: float) -> bool:
         rivals = {
             other: products[other]
             for other in counted.intersection(near[index]) - {index}
-            if products[other].doubted <= products[index].doubted
+            if standing[other] <= standing[index]
         }
         return _share(products[index], rivals, share).duplicate_of is not None
 
-    worth = [(own.doubted, -int(own.bursts.sum()) * own.scan_period) for own in products]
+    worth = [(own.doubted, own.rank, -int(own.bursts.sum()) * own.scan_period) for own in products]
     best_first = sorted(range(len(products)), key=worth.__getitem__)
     for index in best_first:
         if not is_copy(index, DUPLICATE_SHARE):
@@ -85,7 +90,7 @@ def precedence(products: Sequence[Coverage]) -> list[int]:
     for index in reversed(best_first):
         if index in counted and is_copy(index, 1.0):
             counted.remove(index)
-    return sorted(counted, key=lambda at: (products[at].doubted, products[at].bounds[0, 0], at))
+    return sorted(counted, key=lambda at: (standing[at], products[at].bounds[0, 0], at))
 
 
 def share_out(products: Sequence[Coverage]) -> list[Share]:
@@ -112,12 +117,14 @@ def _neighbours(products: Sequence[Coverage]) -> list[list[int]]:
 def disjoint_blocks(products: Sequence[Coverage]) -> NDArray[np.int64]:
     """Return, in order, the (product, block) of the blocks that hold most and share no time.
 
-    Duplicates and empty blocks are left out, and so are doubted blocks that overlap others.
+    Duplicates and empty blocks are left out, and so are blocks that overlap others if their times
+    are doubted or their settings older.
     """
     numbers, spans, worth = [], [], []
     for index, (product, share) in enumerate(zip(products, share_out(products), strict=True)):
         usable = (product.bursts > 0) & (share.duplicate_of is None)
-        own = np.flatnonzero(usable & (share.weights == 1) if product.doubted else usable)
+        yields = product.doubted or product.rank
+        own = np.flatnonzero(usable & (share.weights == 1) if yields else usable)
         numbers.append(np.column_stack([np.full(len(own), index), own]))
         # Time stamps are rounded, so blocks may share half a scan.
         spans.append(product.bounds[own] + [int(product.scan_period * 0.5e9), 0])

@@ -1,12 +1,11 @@
-"""What a summary needs of the products, kept in numpy's ``.npz`` files.
+"""The cache: what a summary needs of the products, in numpy's ``.npz`` files.
 
-A worker leaves a *copy* of each product's arrays for the next summary, because reading the NetCDF
-file back takes 60 ms against 4 ms, and would make a run over gzipped orbits 35 % slower. The
+A worker leaves a *copy* of each product's arrays, which is much quicker to read than NetCDF. The
 summary turns the copies into *digests*, each with the pooled rows of a few days, and removes them.
 Later summaries read only those products again whose days have changed.
 
 Each is used only while its products have the stamps that it was made from. None holds a pickle,
-since others may write the folder. One that is missing or damaged is made again.
+since others may write the folder. Whatever is missing, damaged or cannot be saved is made again.
 """
 
 import json
@@ -18,9 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calnoise._files import atomic_path
-from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.archive import layout
-from calnoise.errors import InputError
+from calnoise.errors import InputError, OutputError
 from calnoise.noise.mission.overlaps import Coverage, coverage
 from calnoise.noise.statistics import shared_error
 from calnoise.product.mission import NOT_WHOLE, read_orbit_product, shared_attributes
@@ -50,6 +48,9 @@ class Head(NamedTuple):
     coverage: Coverage
     faulty: bool
     """Whether the reader found faults in its input."""
+    created: str
+    channels: str
+    """Those that have good scans, as JSON."""
 
 
 class Member(NamedTuple):
@@ -61,19 +62,19 @@ class Member(NamedTuple):
     overlap: float
 
 
-def save_copy(folder: Path, name: str, stamp: layout.Stamp, record: Record) -> None:
+def save_copy(path: Path, stamp: layout.Stamp, record: Record) -> None:
     """Keep a product that is in memory until the next summary."""
     attrs = {key: np.asarray(value).tolist() for key, value in record.attrs.items()}
-    head = {key: record.values[key] for key in ("time_bounds", "scan_count")}
+    head = {key: record.values[key] for key in ("time_bounds", "scan_count", "channel_name")}
     tables = {"values": _packed(record.values), "head": _packed(head)}
-    _save(_path(folder, "copies", name), facts=json.dumps([stamp, attrs]).encode(), **tables)
+    _save(path, facts=json.dumps([stamp[:2], attrs]).encode(), **tables)
 
 
 def remove_copies(folder: Path, names: Collection[str]) -> None:
     """Remove the copies of products that have been summarised."""
     for name in names:
         with suppress(OSError):
-            _path(folder, "copies", name).unlink()
+            layout.cached(folder, "copies", name).unlink()
 
 
 def read_head(folder: Path, product: tuple[str, layout.Stamp]) -> Head | str:
@@ -81,48 +82,60 @@ def read_head(folder: Path, product: tuple[str, layout.Stamp]) -> Head | str:
     try:
         record = _record(folder, *product, "head")
         covered = coverage(record.values, record.attrs)
+        channels = record.values["channel_name"][(record.values["scan_count"] > 0).any((1, 2))]
     except InputError as error:
         return error.reason
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, IndexError):
         return NOT_WHOLE
     attrs = json.dumps(shared_attributes(record.attrs))
-    return Head(product[1], attrs, covered, bool(record.attrs.get("faults")))
+    faulty, created = bool(record.attrs.get("faults")), str(record.attrs.get("date_created", ""))
+    return Head(product[1], attrs, covered, faulty, created, json.dumps(channels.tolist()))
 
 
 def save_heads(folder: Path, heads: dict[str, Head]) -> None:
     """Keep the heads of all products, in one file."""
-    kinds: dict[str, int] = {}
+    kinds: dict[tuple[str, str], int] = {}
     facts = [
-        (*stamp, kinds.setdefault(attrs, len(kinds)), faulty, covered.doubted, len(covered.bursts))
-        for stamp, attrs, covered, faulty in heads.values()
+        (
+            *stamp,
+            kinds.setdefault((attrs, channels), len(kinds)),
+            faulty,
+            own.doubted,
+            len(own.bursts),
+        )
+        for stamp, attrs, own, faulty, _, channels in heads.values()
     ]
-    blocks = [np.column_stack(head.coverage[:2]) for head in heads.values()]
-    texts = json.dumps([list(heads), list(kinds)]).encode()
-    _save(_path(folder, "heads"), texts=texts, facts=facts, blocks=np.concatenate(blocks))
+    blocks = np.concatenate([np.column_stack(head.coverage[:2]) for head in heads.values()])
+    texts = json.dumps([list(heads), [head.created for head in heads.values()], list(kinds)])
+    _save(layout.cached(folder, "heads"), texts=texts.encode(), facts=facts, blocks=blocks)
 
 
 def load_heads(folder: Path) -> dict[str, Head]:
     """Return what `save_heads` kept."""
-    if not (kept := _load(_path(folder, "heads"), "texts", "facts", "blocks")):
+    if not (kept := _load(layout.cached(folder, "heads"), "texts", "facts", "blocks")):
         return {}
-    (names, kinds), facts, blocks = json.loads(kept[0].item()), kept[1], kept[2]
-    periods = [json.loads(attrs)["scan_period"] for attrs in kinds]
+    (names, dates, kinds), facts, blocks = json.loads(kept[0].item()), kept[1], kept[2]
+    periods = [json.loads(attrs)["scan_period"] for attrs, _ in kinds]
     parts = np.split(blocks, facts[:-1, -1].cumsum())
     heads = {}
-    for name, fact, own in zip(names, facts, parts, strict=True):
+    for name, created, fact, own in zip(names, dates, facts, parts, strict=True):
         *stamp, kind, faulty, doubted, _ = fact.tolist()
         covered = Coverage(own[:, :2], own[:, 2], periods[kind], bool(doubted))
-        heads[name] = Head(stamp, kinds[kind], covered, bool(faulty))
+        heads[name] = Head(stamp, kinds[kind][0], covered, bool(faulty), created, kinds[kind][1])
     return heads
 
 
 def digest_path(folder: Path, members: Sequence[Member]) -> Path:
     """Return where the digest of these products is, or will be."""
-    return _path(folder, "digests", members)
+    return layout.cached(folder, "digests", members)
 
 
 def make_digest(folder: Path, members: Sequence[Member]) -> dict[str, str]:
     """Pool each product into a row and save the rows. Return those that cannot be, with reasons."""
+    return _digest(folder, members)[1]
+
+
+def _digest(folder: Path, members: Sequence[Member]) -> tuple[dict[str, Record], dict[str, str]]:
     rows, blocks, unusable = [], [], {}
     for name, stamp, weights, overlap in members:
         try:
@@ -141,34 +154,34 @@ def make_digest(folder: Path, members: Sequence[Member]) -> dict[str, str]:
         else:
             rows.append(row)
             blocks.append(Record(counted | {"channel_name": row.values["channel_name"]}, {}))
-    if not unusable:
-        tables = {"rows": stack_records(rows), "blocks": stack_records(blocks)}
-        _save(digest_path(folder, members), **{k: _packed(t.values) for k, t in tables.items()})
-    return unusable
+    if unusable:
+        return {}, unusable
+    tables = {"rows": stack_records(rows), "blocks": stack_records(blocks)}
+    _save(digest_path(folder, members), **{k: _packed(t.values) for k, t in tables.items()})
+    return tables, {}
 
 
 def load_digest(folder: Path, members: Sequence[Member], table: str) -> Record:
     """Return the ``rows`` of the products, or those of their ``blocks`` that count in full."""
-    path = digest_path(folder, members)
-    if not (kept := _load(path, table)):  # It is damaged, or another job's summary has removed it.
-        make_digest(folder, members)
-    if not (kept := kept or _load(path, table)):
+    if kept := _load(digest_path(folder, members), table):
+        return Record(_unpacked(kept[0]), {})
+    if not (tables := _digest(folder, members)[0]):
         raise InputError(folder, "its products keep changing; summarise when the jobs have ended")
-    return Record(_unpacked(kept[0]), {})
+    return Record(tables[table].values, {})
 
 
 def remove_digests(folder: Path, but: Collection[Path]) -> None:
     """Remove the digests that no summary was made from."""
-    for path in {*(folder / layout.STATE).glob("digests/*/*.npz")} - {*but}:
+    for path in {*(folder / layout.CACHE).glob("digests/*/*.npz")} - {*but}:
         with suppress(OSError):
             path.unlink()
 
 
 def _record(folder: Path, name: str, stamp: layout.Stamp, table: str = "values") -> Record:
     """Return all ``values`` of a product, or at least those for its ``head``."""
-    if kept := _load(_path(folder, "copies", name), table, "facts"):
+    if kept := _load(layout.cached(folder, "copies", name), table, "facts"):
         copied, attrs = json.loads(kept[1].item())
-        if copied == stamp:
+        if copied == stamp[:2]:  # Giving it its name has changed the rest.
             return Record(_unpacked(kept[0]), attrs)
     return read_orbit_product(
         folder / name, COORDINATES.keys() | {"scan_count"} if table == "head" else None
@@ -185,7 +198,7 @@ def _unpacked(packed: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _save(path: Path, **arrays: Any) -> None:
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
+    with suppress(OutputError), atomic_path(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
 
 
@@ -195,8 +208,3 @@ def _load(path: Path, *names: str) -> list[np.ndarray]:
     with suppress(Exception), path.open("rb") as file, np.load(file, max_header_size=10**5) as kept:
         return [kept[name] for name in names]
     return []
-
-
-def _path(folder: Path, kind: str, *sources: Any) -> Path:
-    name = layout.fingerprint(sources, PRODUCT_VERSION, __version__)
-    return folder / layout.STATE / kind / name[0] / f"{name}.npz"

@@ -16,5 +16,7 @@ class Overview:
     tables: dict[str, dict[str, Any]] = field(default_factory=dict)
     """The headline figures of each summary."""
     duplicates: dict[str, str] = field(default_factory=dict)
+    outranked: list[str] = field(default_factory=list)
+    """The duplicates that yield to a product with newer settings."""
     unusable: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)

@@ -3,21 +3,21 @@
 import getpass
 import logging
 import subprocess
+import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import dask
 from distributed import Client, SchedulerPlugin
 
-from calnoise.archive import clusters
-from calnoise.archive.child import ONE_THREAD
 from calnoise.config import Cluster
-from calnoise.errors import SettingsError
+from calnoise.errors import CalnoiseError, SettingsError
 
-_NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+_NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 _LOOK_EVERY = 20  # seconds; longer than a nanny takes to replace a worker
 _FAILED_STARTS = 3  # for each job that is wanted, with no good start between them
 
@@ -25,49 +25,95 @@ _log = logging.getLogger("calnoise")
 
 
 @contextmanager
-def batch_cluster(settings: Cluster) -> Iterator[clusters.Connection]:
-    """Submit worker jobs, replace those that end, and cancel them all at the end."""
+def batch_cluster(settings: Cluster) -> Iterator[tuple[Client, Callable[[], None]]]:
+    """Submit worker jobs, and cancel them at the end.
+
+    Yield a client, and what to call now and then so that jobs that have ended are replaced.
+    """
+    with open_cluster(settings) as cluster, Client(cluster, set_as_default=False) as client:
+        jobs = _Jobs(cluster, settings)
+        cluster.scheduler.add_plugin(jobs)
+        jobs.tend()
+        _log.info("Submitted %d %s job(s).", settings.jobs, settings.kind)
+        yield client, jobs.tend
+
+
+@contextmanager
+def open_cluster(settings: Cluster) -> Iterator[Any]:
+    """Yield dask-jobqueue's cluster, with no job yet. What the user has set reaches it as it is."""
     try:
         kind = getattr(import_module("dask_jobqueue"), f"{settings.kind.upper()}Cluster")
     except ImportError:
         raise SettingsError(
             "a [cluster] table needs dask-jobqueue: install calnoise with its 'cluster' extra"
         ) from None
+    options = dict(settings.options)
 
-    with clusters.quiet(), clusters.scratch_folder() as fallback:
-        options = batch_options(settings)
-        if fallback:  # The nodes would fail as this host did, and do not see its temporary folder.
-            options.setdefault("local_directory", "$(mktemp -d)")
+    def given(key: str) -> Any:
+        section = options.get("config_name", settings.kind)
+        return options.get(key, dask.config.get(f"jobqueue.{section}.{key}", None))
+
+    scheduler = dict(given("scheduler_options") or {})
+    if not scheduler.keys() & _NO_DASHBOARD.keys():
+        options["scheduler_options"] = scheduler | _NO_DASHBOARD
+    options.setdefault("job_cls", _with_our_defaults(kind.job_cls))
+    with _dask_scratch() as stand_in:
+        if stand_in and not given("local_directory"):
+            # The nodes would fail as this host did, and do not see its temporary folder.
+            options["local_directory"] = "$(mktemp -d)"
         try:
             cluster = kind(**options)
-        except (ValueError, TypeError, RuntimeError, OSError) as error:
+        except (ValueError, TypeError, RuntimeError, OSError, ImportError) as error:
             raise SettingsError(f"[cluster.options]: {_cause(error)}") from None
+        except KeyError as error:
+            raise SettingsError(f"[cluster.options]: dask's settings lack {error}") from None
         try:
-            with Client(cluster, set_as_default=False) as client:
-                jobs = _Jobs(cluster, settings)
-                cluster.scheduler.add_plugin(jobs)
-                jobs.tend()
-                _log.info("Submitted %d %s job(s).", settings.jobs, settings.kind)
-                yield clusters.Connection(client, jobs.tend)
+            yield cluster
         finally:
             with suppress(RuntimeError, OSError, AssertionError):
                 cluster.close()
 
 
-def batch_options(settings: Cluster) -> dict[str, Any]:
-    """Return the user's options for dask-jobqueue, with one thread to a worker and no dashboard."""
-    options = dict(settings.options)
-    if "cores" in options:
-        options.setdefault("processes", options["cores"])
-    variables = ONE_THREAD | {"HDF5_USE_FILE_LOCKING": "FALSE"}
-    exports = [f"export {name}={value}" for name, value in variables.items()]
-    additions = {"job_script_prologue": exports, "worker_extra_args": _NO_DASHBOARD}
-    for key, ours in additions.items():
-        own = options.get(key, dask.config.get(f"jobqueue.{settings.kind}.{key}", None) or [])
-        options[key] = [*ours, *([own] if isinstance(own, str) else own)]
-    own_scheduler = dict(options.get("scheduler_options", {}))
-    options["scheduler_options"] = clusters.NO_DASHBOARD | own_scheduler
-    return options
+def _with_our_defaults(job_class: Any) -> type:
+    """Add to the finished script, so that no option of the user's has to be read or replaced."""
+
+    def job_script(job: Any) -> str:
+        script: str = job_class.job_script(job)
+        header = f"{job.job_header}\n"
+        script = script.replace(header, f"{header}export HDF5_USE_FILE_LOCKING=FALSE\n", 1)
+        command = script.rstrip().rpartition("\n")[2]
+        if "distributed.cli.dask_worker" in command and "dashboard" not in command:
+            return f"{script.rstrip()} --no-dashboard --dashboard-address 127.0.0.1:0\n"
+        return script
+
+    return type(job_class.__name__, (job_class,), {"job_script": job_script})
+
+
+@contextmanager
+def _dask_scratch() -> Iterator[str | None]:
+    """Yield a stand-in for dask's scratch folder, if that cannot be written.
+
+    Dask will not start without one, although calnoise keeps nothing there.
+    """
+    usual = "the temporary folder"
+    try:
+        usual = str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+        if "dask-scratch-space" not in usual:
+            usual = str(Path(usual, "dask-scratch-space"))
+        Path(usual).mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=usual).close()
+    except OSError as error:
+        problem = f"dask's scratch folder {usual} cannot be written ({error.strerror})"
+    else:
+        yield None
+        return
+    try:
+        stand_in = tempfile.TemporaryDirectory(prefix="calnoise-", ignore_cleanup_errors=True)
+    except OSError:
+        raise CalnoiseError(f"{problem}; set TMPDIR to a folder that can") from None
+    _log.info("Using %s, as %s.", stand_in.name, problem)
+    with stand_in as folder, dask.config.set({"temporary-directory": folder}):
+        yield folder
 
 
 class _Jobs(SchedulerPlugin):

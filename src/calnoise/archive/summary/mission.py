@@ -5,22 +5,23 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from functools import partial
-from itertools import groupby
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from calnoise.archive import digests, layout
-from calnoise.archive.digests import Head, Member
-from calnoise.archive.overview import Overview
-from calnoise.archive.runner import Runner
+from calnoise.archive import layout
+from calnoise.archive.execute.local import Executor
+from calnoise.archive.summary import cache
+from calnoise.archive.summary.cache import Head, Member
+from calnoise.archive.summary.overview import Overview
 from calnoise.monitor.headline import headline_table
 from calnoise.monitor.series import mark_steps, noise_in_counts
 from calnoise.noise.mission.overlaps import share_out
 from calnoise.noise.orbit.correlation import radiance_correlations
 from calnoise.noise.statistics import shared_error
-from calnoise.product.mission import Mission, joint_attributes, mission_of
+from calnoise.product.mission import Mission, joint_attributes, mission_of, recipe_of, recipe_ranks
 from calnoise.product.older import EARLIEST
 from calnoise.product.parts import (
     NO_STEPS,
@@ -33,7 +34,6 @@ from calnoise.product.parts import (
 from calnoise.product.record import Record, as_stored, stack_records
 from calnoise.product.summary_variables import MISSION_NAMES
 
-_WITHOUT_CLUSTER = 300  # Products that can be read in the time that workers need to start.
 _WINDOW = 4 * 86_400 * 10**9  # Nanoseconds; a digest holds the orbits of the same four days.
 _MOST_MEMBERS = 64  # Or this many of them, where files are shorter than orbits.
 _DEADLY = "is damaged: it kills whoever reads it"
@@ -42,76 +42,87 @@ Group = list[Member]
 
 
 def write_summaries(
-    folder: Path, products: dict[str, layout.Stamp], runner: Runner, overview: Overview
+    folder: Path, products: dict[str, layout.Stamp], executor: Executor, overview: Overview
 ) -> None:
     """Write a summary for each mission, and record in ``overview`` what came of it."""
-    kept = digests.load_heads(folder)
+    kept = cache.load_heads(folder)
     heads = {name: head for name, head in kept.items() if head.stamp == products.get(name)}
     new = {name: stamp for name, stamp in products.items() if name not in heads}
-    small = len(new) <= _WITHOUT_CLUSTER
-    for (name, _), head in runner.map(partial(digests.read_head, folder), [*new.items()], small):
+    for (name, _), head in executor.map(partial(cache.read_head, folder), new.items()):
         if isinstance(head, Head):
             heads[name] = head._replace(attrs=sys.intern(head.attrs))  # One copy, not thousands.
         else:
-            overview.unusable[name] = head or _DEADLY
+            overview.unusable[name] = head if isinstance(head, str) else _DEADLY
     missions: dict[Mission, dict[str, Head]] = defaultdict(dict)
     for name, head in sorted(heads.items()):
         missions[mission_of(json.loads(head.attrs))][name] = head
 
     used = []
     for mission, own in sorted(missions.items()):
-        if groups := _digested(folder, own, runner, overview):
+        if groups := _digested(folder, own, executor, overview):
             name = _file_name(mission, missions, overview)
             counted = [own[member.name] for group in groups for member in group]
             pooled = _write(folder / name, groups, _attributes(counted, overview))
             overview.stamps[name] = layout.stamp(folder / name)
             faulty = sum(head.faulty for head in counted)
             overview.tables[name] = headline_table(pooled, len(counted), faulty, folder / name)
-            used += [digests.digest_path(folder, group) for group in groups]
-    digests.remove_copies(folder, new)
+            used += [cache.digest_path(folder, group) for group in groups]
+    cache.remove_copies(folder, new)
     if heads:
-        digests.save_heads(folder, heads)
-    digests.remove_digests(folder, but=used)
+        cache.save_heads(folder, heads)
+    cache.remove_digests(folder, but=used)
 
 
 def _digested(
-    folder: Path, heads: dict[str, Head], runner: Runner, overview: Overview
+    folder: Path, heads: dict[str, Head], executor: Executor, overview: Overview
 ) -> list[Group]:
     """Return the products that count, in groups that have a digest.
 
     If a product turns out to be unusable, its time is shared out again among the others.
     """
     while usable := {name: head for name, head in heads.items() if name not in overview.unusable}:
-        groups, duplicates = _count_once(usable)
-        lacking = [group for group in groups if not digests.digest_path(folder, group).exists()]
-        unusable = _make_digests(folder, lacking, runner)
-        if not unusable:
-            overview.duplicates |= duplicates
+        groups, duplicates, outranked = _count_once(usable)
+        lacking = [group for group in groups if not cache.digest_path(folder, group).exists()]
+        unusable = _with_other_channels(usable, groups, duplicates)
+        if not (unusable := unusable or _make_digests(folder, lacking, executor)):
+            for name, other in duplicates.items():
+                newer = ", which has newer settings" * (name in outranked)
+                overview.duplicates[name] = (
+                    f"its time is already counted, most of it in {other}{newer}"
+                )
+            overview.outranked += outranked
             return groups
         overview.unusable |= unusable
     return []
 
 
-def _make_digests(folder: Path, groups: list[Group], runner: Runner) -> dict[str, str]:
+def _make_digests(folder: Path, groups: list[Group], executor: Executor) -> dict[str, str]:
     """Return the products that cannot be used, with the reasons."""
-    make, small = partial(digests.make_digest, folder), sum(map(len, groups)) <= _WITHOUT_CLUSTER
+    make = partial(cache.make_digest, folder)
     unusable: dict[str, str] = {}
     suspects: list[Group] = []
-    for group, found in runner.map(make, groups, small):
+    for group, found in executor.map(make, groups):
         if isinstance(found, dict):
             unusable |= found
         else:  # One of the products killed the worker. Alone, only that one will again.
             suspects += [[member] for member in group]
-    for (member,), found in runner.map(make, suspects, small):
+    for (member,), found in executor.map(make, suspects):
         unusable |= found if isinstance(found, dict) else {member.name: _DEADLY}
     return unusable
 
 
-def _count_once(heads: dict[str, Head]) -> tuple[list[Group], dict[str, str]]:
-    """Return the products that count, in order of time, and why each of the others does not."""
-    names, counted, duplicates = list(heads), [], {}
-    shares = share_out([head.coverage for head in heads.values()])
-    for (name, head), share in zip(heads.items(), shares, strict=True):
+def _count_once(heads: dict[str, Head]) -> tuple[list[Group], dict[str, str], list[str]]:
+    """Return the products that count, in order of time.
+
+    Also return for each of the others the one that holds its time, and those of them that yield
+    to newer settings.
+    """
+    names, counted, duplicates, outranked = list(heads), [], {}, []
+    recipes = {attrs: recipe_of(json.loads(attrs)) for attrs in {h.attrs for h in heads.values()}}
+    dates = [head.created for head in heads.values()]
+    ranks = recipe_ranks([recipes[head.attrs] for head in heads.values()], dates)
+    ranked = [h.coverage._replace(rank=rank) for h, rank in zip(heads.values(), ranks, strict=True)]
+    for (name, head), rank, share in zip(heads.items(), ranks, share_out(ranked), strict=True):
         if share.duplicate_of is None:
             bounds = head.coverage.bounds[share.weights > 0]
             middle = int(bounds[0, 0] // 2 + bounds[-1, 1] // 2)
@@ -119,14 +130,33 @@ def _count_once(heads: dict[str, Head]) -> tuple[list[Group], dict[str, str]]:
                 (middle, Member(name, head.stamp, share.weights.tolist(), share.overlap))
             )
         else:
-            duplicates[name] = (
-                f"its time is already counted, most of it in {names[share.duplicate_of]}"
-            )
+            duplicates[name] = names[share.duplicate_of]
+            outranked += [name] * (rank > ranks[share.duplicate_of])
     groups = []
     for _, window in groupby(sorted(counted), lambda entry: entry[0] // _WINDOW):
         members = [member for _, member in window]
         groups += [members[at : at + _MOST_MEMBERS] for at in range(0, len(members), _MOST_MEMBERS)]
-    return groups, duplicates
+    return groups, duplicates, outranked
+
+
+def _with_other_channels(
+    heads: dict[str, Head], groups: list[Group], duplicates: dict[str, str]
+) -> dict[str, str]:
+    """Refuse the products that would lose channels, because others hold their time without them."""
+    refused = {}
+    counted = [member for group in groups for member in group]
+    sharing = [(b.name, a.name) for a, b in pairwise(counted) if b.overlap]
+    for name, other in (*duplicates.items(), *sharing):
+        own, theirs = (json.loads(heads[key].channels) for key in (name, other))
+        lost = [channel for channel in own if channel not in theirs]
+        # Copies and neighbours may differ in the AVHRR's switched channel alone.
+        if lost and (lost == own or (name in duplicates and not {*lost} <= {"3a", "3b"})):
+            refused[name] = (
+                f"has channel {', '.join(lost)}, but shares its time with {other}, which has not; "
+                "join their bursts into one file with xarray.concat(..., 'channel'), or give each "
+                "an instrument name of its own, and delete these products"
+            )
+    return refused
 
 
 def _attributes(heads: list[Head], overview: Overview) -> dict[str, Any]:
@@ -156,7 +186,7 @@ def _write(path: Path, groups: list[Group], attrs: dict[str, Any]) -> Record:
     frames: list[Record] = []
     series = []
     for group in groups:
-        rows = digests.load_digest(folder, group, "rows")
+        rows = cache.load_digest(folder, group, "rows")
         frames = [stack_records([*frames, take_steps(rows, NO_STEPS)])]
         series.append(Record({name: rows.values[name] for name in wanted}, {}))
     # The frame has no time step, but room for the channels and axes of all orbits.
@@ -168,7 +198,7 @@ def _write(path: Path, groups: list[Group], attrs: dict[str, Any]) -> Record:
     found |= _mission_correlation(folder, groups, frame, whole["gain"])
 
     def parts() -> Iterator[Record]:
-        rows = (digests.load_digest(folder, group, "rows") for group in groups)
+        rows = (cache.load_digest(folder, group, "rows") for group in groups)
         return regrouped((stack_records([frame, own]) for own in rows), steps_in_part(frame))
 
     write_in_parts(Record(frame.values | whole | as_stored(found), attrs), parts(), path)
@@ -187,15 +217,15 @@ def _mission_correlation(
     """Correlate over the blocks of all orbits, one channel at a time."""
     lengths = [member.weights.count(1) for group in groups for member in group]
     orbit = np.arange(len(lengths)).repeat(lengths)
-    empty = Record({name: frame.values[name] for name in ("channel_name", *digests.CORRELATED)}, {})
+    empty = Record({name: frame.values[name] for name in ("channel_name", *cache.CORRELATED)}, {})
     found = []
     for channel, thermal in enumerate(np.isfinite(gain).any(-1)):
         pieces = defaultdict(list)
         for group in groups:
-            padded = stack_records([empty, digests.load_digest(folder, group, "blocks")]).values
-            for name in digests.CORRELATED:
+            padded = stack_records([empty, cache.load_digest(folder, group, "blocks")]).values
+            for name in cache.CORRELATED:
                 pieces[name].append(padded[name][[channel]])
-        blocks = {name: np.concatenate(pieces.pop(name), -1) for name in digests.CORRELATED}
+        blocks = {name: np.concatenate(pieces.pop(name), -1) for name in cache.CORRELATED}
         found.append(radiance_correlations(blocks, np.array([thermal]), orbit))
     return {
         mission_name: np.concatenate([own[name] for own in found])

@@ -1,0 +1,1 @@
+"""The one record of what became of each input, and of which product is whose."""

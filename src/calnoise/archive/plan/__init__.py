@@ -1,0 +1,1 @@
+"""Turn inputs into jobs: files, members of containers, and orbits of granules."""

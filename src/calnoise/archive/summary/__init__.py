@@ -1,0 +1,1 @@
+"""From the products in a folder to its summaries."""
