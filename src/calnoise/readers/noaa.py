@@ -17,7 +17,7 @@ _NAT = np.iinfo(np.int64).min
 _FIRST_YEAR, _LAST_YEAR = 1978, 2100
 _NEW_YEARS = np.arange(str(_FIRST_YEAR), str(_LAST_YEAR + 2), dtype="M8[Y]").astype("M8[D]")
 _SEARCHED = 1 << 21  # bytes
-_ORBIT = 15_000  # scans: more than a GAC file has
+_ORBIT = 1 << 23  # bytes: more than is copied from an orbit of GAC
 _LEAD = 8  # bytes that open every record with its number and date
 _BRIDGED = 64  # bytes between two fields that are quicker to copy than to skip
 
@@ -117,14 +117,16 @@ def find_record_length(
 
 def gather(layout: np.dtype[np.void], windows: Iterable[Bytes]) -> Records:
     """Copy the layout's fields, and little else, from every record that is not blank."""
-    spans, compact = _spans(layout)
+    stored, packed, compact = _parts(layout)
     # Memory that is never written costs nothing, whereas joining pieces costs a tenth of a read.
-    rows, count = np.empty((_ORBIT, compact.itemsize), np.uint8), 0
+    rows, count = np.empty((_ORBIT // compact.itemsize, compact.itemsize), np.uint8), 0
     for window in windows:
         if count + len(window) > len(rows):
             more = np.empty((count + len(window), compact.itemsize), np.uint8)
             rows = np.concatenate([rows[:count], more])
-        _copy(window, spans, rows[count : count + len(window)])
+        # As one record type, all parts of a scan are copied while its page is at hand.
+        wanted: Records = np.ndarray(len(window), stored, window, 0, window.strides[:1])
+        rows[count : count + len(window)].view(packed)[:, 0] = wanted
         count += len(window)
     rows = rows[:count]
     if not rows[:, :_LEAD].view(np.uint64).all():
@@ -133,8 +135,8 @@ def gather(layout: np.dtype[np.void], windows: Iterable[Bytes]) -> Records:
 
 
 @cache
-def _spans(layout: np.dtype[np.void]) -> tuple[list[range], np.dtype[np.void]]:
-    """Return the ranges of bytes that hold the fields, and their layout end to end."""
+def _parts(layout: np.dtype[np.void]) -> tuple[np.dtype[np.void], ...]:
+    """Return the runs of bytes that hold the fields, in place and end to end; then the fields."""
     assert layout.fields is not None
     spans, fields = [range(_LEAD)], {}
     for name, (kind, offset, *_) in sorted(layout.fields.items(), key=lambda item: item[1][1]):
@@ -142,11 +144,6 @@ def _spans(layout: np.dtype[np.void]) -> tuple[list[range], np.dtype[np.void]]:
             spans.append(range(offset, offset))
         spans[-1] = range(spans[-1].start, max(spans[-1].stop, offset + kind.itemsize))
         fields[name] = (kind, sum(map(len, spans[:-1])) + offset - spans[-1].start)
-    return spans, np.dtype(fields)  # type: ignore[call-overload]
-
-
-def _copy(window: Bytes, spans: list[range], rows: Bytes) -> None:
-    # As one record type, all parts of a scan are copied while its page is at hand.
-    parts: Any = {str(span.start): (f"V{len(span)}", span.start) for span in spans}
-    wanted = np.ndarray(len(window), parts, window, 0, window.strides[:1])
-    rows.view([(name, kind) for name, (kind, _) in parts.items()])[:, 0] = wanted
+    stored: Any = {str(span.start): (f"V{len(span)}", span.start) for span in spans}
+    packed = [(name, kind) for name, (kind, _) in stored.items()]
+    return np.dtype(stored), np.dtype(packed), np.dtype(fields)  # type: ignore[call-overload]
