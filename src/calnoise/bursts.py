@@ -59,6 +59,10 @@ _VARIABLES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
         {"long_name": "temperature of the warm target", "units": "K"},
     ),
     "gain": (("channel", "scan"), {"long_name": "gain", "units": "count K-1"}),
+    "radiance_gain": (
+        ("channel", "scan"),
+        {"long_name": "counts for each unit of radiance", "units": "count mW-1 m2 sr cm-1"},
+    ),
     **{name: (("scan",), attrs) for name, attrs in PLACES.items()},
     "scan_flags": (
         ("scan",),
@@ -84,6 +88,7 @@ def make_bursts(
     prt_counts: ArrayLike | None = None,
     warm_temperature: ArrayLike | None = None,
     gain: ArrayLike | None = None,
+    radiance_gain: ArrayLike | None = None,
     scan_flags: ArrayLike | None = None,
     burst_flags: ArrayLike | None = None,
     latitude: ArrayLike | None = None,
@@ -112,6 +117,8 @@ def make_bursts(
         K. Wins over ``prt_counts``.
     gain : (channel, scan), optional
         Counts per kelvin. Wins over both.
+    radiance_gain : (channel, scan), optional
+        Counts per mW m-2 sr-1 cm. It gives ``nedn`` to a channel that has no gain in kelvin.
     scan_flags : (scan,), optional
     burst_flags : (channel, scan), optional
         Faults that the input reports; ``docs/formats.md`` lists the bits.
@@ -127,6 +134,7 @@ def make_bursts(
         "prt_counts": prt_counts,
         "warm_temperature": warm_temperature,
         "gain": gain,
+        "radiance_gain": radiance_gain,
         "scan_flags": scan_flags,
         "burst_flags": burst_flags,
         "latitude": latitude,
