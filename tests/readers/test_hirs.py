@@ -9,7 +9,7 @@ from support import hirs_by_hand as hand
 from calnoise.bursts import BurstFlag, ScanFlag
 from calnoise.config import Config, load_config
 from calnoise.errors import InputError
-from calnoise.readers import identify, read_bursts
+from calnoise.readers import read_bursts
 
 VALUES = hand.counts(4)
 
@@ -102,30 +102,6 @@ def test_noaa_s_calibration_catches_a_wrong_layout(read, wrong):
         counts = slice(hand.LENGTH * line + 1456, hand.LENGTH * (line + 1))
         content[counts] = other[counts]
     assert "disagrees with NOAA's calibration" in read(content).faults
-
-
-NAME = "NSS.HIRX.NJ.D97060.S0000.E0141.B0000000.GC"
-DATE = struct.pack(">H", 97 << 9 | 60)
-
-
-@pytest.mark.parametrize(
-    "start",
-    [
-        b" " * 30 + NAME.encode().ljust(92),
-        bytes(40) + NAME.encode("cp500"),
-        b"\x03\x50" + DATE + bytes(6) + DATE,
-    ],
-    ids=["archive header", "header", "no name"],
-)
-def test_hirs_2_is_refused_by_name(read, tmp_path, start):
-    with pytest.raises(InputError, match=r"HIRS/2.*reads HIRS/3 and HIRS/4"):
-        read(start + bytes(20_000))
-    assert identify(tmp_path / "orbit", Config()).kind == "unusable"
-
-
-def test_a_list_of_hirs_2_names_is_only_text(tmp_path):
-    (tmp_path / "order.txt").write_text(f"{NAME}\n" * 50)
-    assert identify(tmp_path / "order.txt", Config()).kind == "other"
 
 
 @pytest.mark.parametrize(("code", "cycles"), [("NP", 26), ("NK", 10)])

@@ -1,4 +1,4 @@
-"""The High-resolution Infrared Radiation Sounder: HIRS/3 and HIRS/4, from NOAA-15 to Metop-B.
+"""The High-resolution Infrared Radiation Sounder: HIRS/2, /3 and /4, from TIROS-N to Metop-B.
 
 HIRS views space and its warm target once in 40 lines, so a "scan" here is one such cycle.
 """
@@ -20,11 +20,19 @@ THERMAL_CHANNELS = CHANNELS[:19]
 LINE_PERIOD = 6.4
 SCAN_PERIOD = 40 * LINE_PERIOD
 """Seconds from one calibration cycle to the next."""
+SECOND_GENERATION = ("TIROS-N", *(f"NOAA-{number}" for number in range(6, 15)))
 THIRD_GENERATION = ("NOAA-15", "NOAA-16", "NOAA-17")
-"""The platforms of HIRS/3, whose warm target has four thermometers. That of HIRS/4 has five."""
+FOURTH_GENERATION = ("NOAA-18", "NOAA-19", "Metop-A", "Metop-B")
+"""The platforms of HIRS/4, whose warm target has five thermometers. The earlier ones have four."""
 BAND_RANGES = {"wavenumber": (600.0, 2800.0), "band_offset": (-5.0, 5.0), "band_slope": (0.9, 1.1)}
 LEAST_CONTRAST = 50.0
 """Counts from the warm target up to space; the weakest channel of two real orbits has over 400."""
+
+# HIRS/2's, in mW m-2 sr-1 cm, from the NWP SAF's overview of AAPP. None was found for later ones.
+_SPECIFIED_NEDN = (
+    *(3.0, 0.67, 0.5, 0.31, 0.21, 0.24, 0.2, 0.1, 0.15, 0.2, 0.2, 0.19),
+    *(0.006, 0.003, 0.004, 0.002, 0.002, 0.002, 0.001),
+)
 
 
 class Hirs(Instrument):
@@ -34,7 +42,7 @@ class Hirs(Instrument):
     has none gets results in counts.
     """
 
-    platforms = (*THIRD_GENERATION, "NOAA-18", "NOAA-19", "Metop-A", "Metop-B")
+    platforms = (*SECOND_GENERATION, *THIRD_GENERATION, *FOURTH_GENERATION)
     # An orbit has 24 cycles. Blocks of five give the five points that a correlation needs.
     block_scans = 5
     # In 256 s the level moves by up to 30 times the noise, and not along a straight line.
@@ -60,6 +68,12 @@ class Hirs(Instrument):
     ) -> None:
         super().__init__(platform_name(platform), channels, scan_period, settings)
         self.adopt_constants({})
+        if self.platform in SECOND_GENERATION:
+            self.specified_for = "pixel_nedt"  # That is `nedn` in kelvin.
+
+    @classmethod
+    def channels_on(cls, platform: str) -> tuple[str, ...]:
+        return CHANNELS
 
     @classmethod
     def check_constants(cls, where: str, by_platform: Mapping[str, Any]) -> None:
@@ -69,7 +83,8 @@ class Hirs(Instrument):
             constants.check_table(name, table, THERMAL_CHANNELS, BAND_RANGES, thermometers)
 
     def adopt_constants(self, given: Mapping[str, Any]) -> None:
-        built_in = constants.packaged("hirs.toml").get(self.platform, {})
+        file = "hirs2.toml" if self.platform in SECOND_GENERATION else "hirs.toml"
+        built_in = constants.packaged(file).get(self.platform, {})
         replaced = constants.replacements_of(self.platform, self.settings.constants)
         table = constants.overlay(built_in, given, replaced)
         self.thermometers: list[list[float]] = table.get("thermometers", [])
@@ -82,11 +97,35 @@ class Hirs(Instrument):
     def is_thermal(self) -> NDArray[np.bool_]:
         return np.isin(self.channels, THERMAL_CHANNELS)
 
+    def has_band(self) -> NDArray[np.bool_]:
+        """Say for each channel whether Planck's law can be applied to it."""
+        return np.isfinite(self._wavenumber + self._band_offset + self._band_slope)[:, 0]
+
+    def has_own_constants(self) -> NDArray[np.bool_]:
+        """Say for each channel whether the settings replace its band, or the thermometers."""
+        replaced = constants.replacements_of(self.platform, self.settings.constants)
+        bands = [replaced.get(f"channel_{name}", {}).keys() & BAND_RANGES for name in self.channels]
+        return np.array([bool(band) or "thermometers" in replaced for band in bands])
+
+    def specified_nedn(self) -> Floats:
+        applies = self.platform in SECOND_GENERATION
+        limits = dict(zip(THERMAL_CHANNELS, _SPECIFIED_NEDN, strict=True)) if applies else {}
+        return np.array([limits.get(name, np.nan) for name in self.channels])
+
+    def specified_nedt(self) -> Floats:
+        scene = np.full((len(self.channels), 1), self.settings.scene_temperature)
+        return self.specified_nedn() / self.radiance_per_kelvin(scene)[:, 0]
+
     def least_contrast(self) -> Floats:
         return np.where(self.is_thermal(), -LEAST_CONTRAST, np.nan)
 
     def warm_radiance(self, temperature: Floats) -> Floats:
         return planck.radiance(self._wavenumber, self._band_temperature(temperature))
+
+    def brightness_temperature(self, radiance: Floats) -> Floats:
+        """Return the temperature whose `warm_radiance` this is, both (channel, n)."""
+        effective = planck.temperature(self._wavenumber, radiance)
+        return (effective - self._band_offset) / self._band_slope
 
     def radiance_per_kelvin(self, temperature: Floats) -> Floats:
         """Return dB/dT in mW m-2 sr-1 cm K-1 at scenes of that temperature, both (channel, n)."""
@@ -106,7 +145,7 @@ class Hirs(Instrument):
 
 def thermometer_count(platform: str) -> int:
     """Return the number of thermometers on the warm target of a platform's HIRS."""
-    return 4 if platform in THIRD_GENERATION else 5
+    return 4 if platform in SECOND_GENERATION + THIRD_GENERATION else 5
 
 
 def _source(
@@ -118,11 +157,16 @@ def _source(
     """Say where the constants come from."""
     if given.keys() - {"thermometers"}:
         source = "band constants from the level 1b header"
+    elif built_in and platform in SECOND_GENERATION:
+        source = "band constants as listed by typhon"
     elif built_in.keys() - {"thermometers"}:
         source = f"band constants from a level 1b header of {platform}"
     else:
         source = f"no HIRS band constants are known for {platform}"
-    source += "; warm target temperature from the input"
+    if platform in SECOND_GENERATION and "thermometers" not in {**built_in, **given}:
+        source += "; gain from NOAA's calibration in the input"
+    else:
+        source += "; warm target temperature from the input"
     # The reader makes the temperature, and notes the polynomials that it used. A burst file keeps
     # that temperature whatever the settings say later.
     names = constants.names_in(replaced)

@@ -16,6 +16,12 @@ def radiance(wavenumber: Floats, kelvin: Floats) -> Floats:
     return C1 * wavenumber**3 / np.expm1(C2 * wavenumber / kelvin)
 
 
+@np.errstate(all="ignore")
+def temperature(wavenumber: Floats, radiance: Floats) -> Floats:
+    """Return the temperature of the black body that has a radiance; NaN unless that is positive."""
+    return C2 * wavenumber / np.log1p(C1 * wavenumber**3 / np.where(radiance > 0, radiance, np.nan))
+
+
 def radiance_slope(wavenumber: Floats, kelvin: Floats) -> Floats:
     """Return dB/dT, the change of a black body's radiance for each kelvin."""
     exponent = C2 * wavenumber / kelvin

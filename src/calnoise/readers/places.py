@@ -33,7 +33,7 @@ def from_klm(records: NDArray[np.void], quality: NDArray[np.uint32]) -> Places:
 def in_degrees(
     position: NDArray[np.integer],
     steps: int,
-    unlocated: NDArray[np.bool_],
+    unlocated: NDArray[np.bool_] | bool = False,
     sun: NDArray[np.float32] | None = None,
 ) -> Places:
     """Return the places of a (scan, 2) latitude and longitude that have ``steps`` to a degree.

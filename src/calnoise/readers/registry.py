@@ -28,6 +28,7 @@ FORMATS = (
     "atovs.mhs",
     "avhrr.klm",
     "avhrr.pod",
+    "atovs.hirs2",
     "atms.pds",
     "avhrr.hrpt",
 )

@@ -4,7 +4,6 @@ Every 40 lines, one line views space and the next the warm target. Such a pair b
 """
 
 import json
-import re
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,7 @@ _LAYOUT = level1b.Layout(
     data_type=5,
     record_length=4608,
     line_period=hirs.LINE_PERIOD,
-    platforms=hirs.Hirs.platforms,
+    platforms=(*hirs.THIRD_GENERATION, *hirs.FOURTH_GENERATION),
     header={
         "line_count": (128, "u2"),
         "bands": (520, "(19,3)i4"),
@@ -52,20 +51,10 @@ _FILL = 1 << 6 | 1 << 5  # Of "element_quality".
 _POLYNOMIAL_SCALES = np.array([1e6, 1e9, 1e14, 1e17, 1e21, 1e25])
 _CALIBRATION_SCALES = np.array([1e12, 1e9, 1e6])
 
-_HIRS_2_NAME = re.compile(r"HIR[XS]\.(TN|N[A-J])\.D\d{5}")
-_HIRS_2_REFUSAL = (
-    "is level 1b of HIRS/2 (TIROS-N to NOAA-14), which has another layout; "
-    "calnoise reads HIRS/3 and HIRS/4 (NOAA-15 on, and Metop)"
-)
-
 
 def recognise(source: Source) -> Identity | None:
-    """Know the file by its header, and refuse the older format by name."""
-    if identity := level1b.recognise(source, _LAYOUT):
-        return identity
-    if _is_hirs_2(source.head):
-        return Identity("NOAA level 1b HIRS/2", "unusable", _HIRS_2_REFUSAL)
-    return None
+    """Know the file by its header."""
+    return level1b.recognise(source, _LAYOUT)
 
 
 def read(source: Source, config: Config) -> xr.Dataset:
@@ -108,27 +97,6 @@ def read(source: Source, config: Config) -> xr.Dataset:
         **file.below(first),
     )
     return file.describe(bursts, _compare_with_noaa(bursts, warm_lines, instrument))
-
-
-def _is_hirs_2(head: bytes) -> bool:
-    """Look for a data set name in the archive header or the header, or else at the data type.
-
-    That header opens with a spacecraft from 1 to 8, the data type in the upper four bits, and a
-    date of seven bits of year and nine of day.
-    """
-    if b"\0" not in head:  # A list of such names is text.
-        return False
-    if any(_HIRS_2_NAME.search(head[:640].decode(code)) for code in ("latin-1", "cp500")):
-        return True
-    for offset in (0, 122):
-        spacecraft, kind, *date = head[offset : offset + 4].ljust(4, b"\0")
-        year, day = divmod(int.from_bytes(date), 512)
-        dated = (78 <= year <= 99 or year <= 7) and 1 <= day <= 366
-        ms = int.from_bytes(head[offset + 4 : offset + 8]) % (1 << 27)
-        same_day = head[offset + 2 : offset + 4] == head[offset + 10 : offset + 12]
-        if 1 <= spacecraft <= 8 and kind >> 4 == 5 and dated and same_day and ms < 86_400_000:
-            return True
-    return False
 
 
 def _counts(lines: NDArray[np.void]) -> NDArray[np.float32]:
