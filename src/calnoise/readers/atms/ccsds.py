@@ -126,7 +126,7 @@ def to_utc(iet: Integers) -> NDArray[np.datetime64]:
 
 def instant(iet: int) -> np.datetime64:
     """Do what `to_utc` does, for one time and much sooner."""
-    leaps = _EARLIER_LEAPS + _SECOND * bisect_right(_LEAP_ENDS, iet)
+    leaps = _EARLIER_LEAPS + _SECOND * bisect_right(_LEAP_ENDS.tolist(), iet)
     return np.datetime64(iet - leaps + _EPOCH_SINCE_1970, "us")
 
 

@@ -55,7 +55,7 @@ def decode(
     views = views.within(window)
     if lost := np.unique(unplaced[(unplaced >= window[0]) & (unplaced < window[1])]).size:
         faults = [*faults, f"{lost} science packets fit into no scan and were dropped"]
-    housekeeping = packets[(packets.apid != layout.SCIENCE) & (packets.apid != layout.DIAGNOSTIC)]
+    housekeeping = packets[~layout.IS_SAMPLE.take(packets.apid)]
     tolerance = config.calibration.thermometer_tolerance
     temperature, notes = warm_temperature(housekeeping, views.time, tolerance)
     views = views._replace(temperature=temperature)

@@ -44,8 +44,8 @@ def survey(path: str | PathLike[str], config: Config) -> Span:
         time = np.sort(content.views.time)
         stretches = tuple(_runs([(start, start + _LAST_SAMPLE) for start in time.tolist()]))
     else:
-        time, apid = content.packets.time, content.packets.apid
-        stretches = _stretches(time[(apid == layout.SCIENCE) | (apid == layout.DIAGNOSTIC)])
+        time = content.packets.time
+        stretches = _stretches(time[layout.IS_SAMPLE.take(content.packets.apid)])
     platform = content.platform
     if not len(time):
         return Span(path, platform, np.datetime64("NaT", "us"), np.datetime64("NaT", "us"))

@@ -68,6 +68,9 @@ PACKETS = {
     HEALTH: packet(162, zero=(104, ">u2")),
 }
 
+IS_SAMPLE = np.isin(np.arange(2048), [SCIENCE, DIAGNOSTIC])
+"""By APID, whether a packet holds a sample of the channels, and not housekeeping."""
+
 REFERENCE_OFFSET, REFERENCE_SCALE = 2300.0, 0.006
 """A reference resistor in ohm is offset + scale x its calibration word."""
 PRT_OFFSETS = np.array([1900.0, 0.002, 0.0, -2.0])

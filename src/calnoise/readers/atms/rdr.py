@@ -146,7 +146,7 @@ def _unpack(content: Bytes) -> Granule | None:
         raise ValueError("the header points outside the granule")
     storage = content[start : start + used]
     trackers = np.frombuffer(content, layout.TRACKER, (start - first) // 24, first)
-    if trackers["fill"].any():
+    if np.count_nonzero(trackers["fill"]):
         # The ground system pads a packet that arrived in part. Relabel it as an idle packet.
         padded = trackers[(trackers["fill"] > 0) & (trackers["size"] > 0)]["offset"]
         padded = padded[(padded >= 0) & (padded < used - 1)]
