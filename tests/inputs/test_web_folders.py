@@ -16,7 +16,7 @@ pytest.importorskip("aiohttp")
 
 LOGINS = {
     "form": '<form><input type="password"></form><a href="new/">Join</a><a href="../">Up</a>',
-    "words": '<html><body>Please sign in. <a href="../">Up</a></body></html>',
+    "words": '<html>Please sign in. <a href="../">Up</a><a href="/d/z.pdf">Terms</a>',
     "script": '<html><script src="/app.js"></script></html>',
 }
 
@@ -61,16 +61,22 @@ def test_each_file_below_the_folder_is_done_once(out):
 
 @pytest.mark.parametrize("login", LOGINS)
 def test_a_subfolder_that_asks_for_a_login_fails_alone(login, out):
-    with serving({"d/a.l1b": orbit_bytes()}) as server:
-        server.pages = {"d/": page("a.l1b", "shut/", "away/", "broken/", "bare")}
+    with serving({"d/a.l1b": orbit_bytes(), "d/z.pdf": b"%PDF-"}) as server:
+        server.pages = {"d/": page("a.l1b", "shut/", "away/", "up/", "broken/", "bare")}
         server.pages |= dict.fromkeys(["d/shut/", "d/bare", "login"], LOGINS[login])
-        server.redirects["d/away/"] = "/login"
+        server.redirects = {"d/away/": "/login", "d/up/": "/d/"}
         server.always["d/broken/"] = 500
         result = rows(process(f"{server.url}/d/", out), f"{server.url}/d/")
-        for given in ("d/shut/", "d/away/"):
+        for given in ("d/shut/", "d/away/", "d/up/"):
             assert "login" in found(f"{server.url}/{given}", f"{server.url}/")[given]
     assert result.pop("a.l1b") == ("done", "")
-    causes = {"shut/": "login", "away/": "login", "broken/": "HTTP 500", "bare": "HTML page"}
+    causes = {
+        "shut/": "login",
+        "away/": "login",
+        "up/": "login",
+        "broken/": "HTTP 500",
+        "bare": "HTML page",
+    }
     assert result.keys() == causes.keys()
     assert all(status == "failed" and causes[name] in why for name, (status, why) in result.items())
 
@@ -82,6 +88,7 @@ def test_a_list_beside_a_login_box_and_on_several_pages():
         server.pages["d/?page=2"] = page(
             "b", "get?id=1", "get?id=2", "?page=2", "index.php?by=size"
         )
+        server.pages["d/index.php"] = page("a")
         result = found(f"{server.url}/d/", f"{server.url}/d/")
     assert [name.partition("#")[0] for name in result] == ["a", "b", "get", "get"]
     assert not any(result.values())
@@ -94,6 +101,12 @@ def test_a_folder_that_redirects():
         assert found(f"{server.url}/2024/", server.url) == {"/2024/a": ""}
         server.pages, server.redirects = {"2024/": page("a")}, {"latest/": "/2024/"}
         assert found(f"{server.url}/latest/", server.url) == {"/2024/a": ""}
+
+
+def test_a_whole_site_whose_pages_of_folders_offer_a_login():
+    with serving({"a/b/c": b"\0"}) as server:
+        server.pages = {"": "Sign in" + page("a/"), "a/": "Sign in" + page("b/"), "a/b/": page("c")}
+        assert found(server.url, server.url) == {"/a/b/c": ""}
 
 
 def test_folders_without_end():

@@ -17,6 +17,7 @@ from calnoise.inputs.web_pages import Answer, Page, describe, fetch_page
 Names = tuple[str, ...]
 """A path below the folder that was given, a name for each level, with no escapes."""
 
+_PAGE_NAME = re.compile(r"^index\.|\.html?$", re.IGNORECASE)
 _DEEPEST = 20
 _MOST_REPEATS = 3  # 2001/01/01/ may well have three pages with the one link "01/".
 _MOST_PAGES = 10_000  # Of one folder.
@@ -45,10 +46,17 @@ def find_on_web(remote: Remote, seconds: float, requests: Executor) -> list[List
 
 def _as_named(remote: Remote, seconds: float, requests: Executor) -> list[Listed]:
     address, query = split_query(remote.url)
-    if not query and address.endswith("/"):
-        return _Search(remote, (), seconds, requests).files()
+    if not query and _has_slash(address):
+        return _Search(
+            remote._replace(url=address.rstrip("/") + "/"), (), seconds, requests
+        ).files()
     answer = describe(remote, seconds)
-    if not query and answer.is_html and urlsplit(answer.url).path == f"{urlsplit(address).path}/":
+    if (
+        not query
+        and answer.is_html
+        and _has_slash(answer.url)
+        and _names(answer.url) == _names(address)
+    ):
         return _Search(remote._replace(url=f"{address}/"), (), seconds, requests).files()
     return [Listed(remote._replace(size=answer.size), True, answer.version)]
 
@@ -84,8 +92,9 @@ class _Search:
         self._top, self._pattern, self._seconds, self._requests = top, pattern, seconds, requests
         self._page = fetch_page(top, seconds)
         given, reached = top.url, urljoin(self._page.url, ".")
-        # A page may redirect to its index.html or to another folder, but a login has a name.
-        if not urlsplit(self._page.url).path.endswith("/") and _names(given) != _names(reached):
+        # A page may redirect to its index.html or to a folder beside it; all else may be a login.
+        went_up = _names(given)[: len(_names(reached))] == _names(reached)
+        if _names(given) != _names(reached) and (went_up or not _has_slash(self._page.url)):
             raise InputError(shown(given), _LEADS_AWAY)
         self._homes = (reached, given)
         if _site(reached) == _site(given):  # No other site is sent the keys for this one.
@@ -112,43 +121,47 @@ class _Search:
     def _list(self, folder: _Folder) -> tuple[list[Listed], list[_Folder]]:
         page = folder.page or fetch_page(self._remote(folder.link), self._seconds)
         here = self._below(page.url)
-        if here is None:
+        if here is None or _is_inside(folder.link, here):
             raise InputError(page.url, _LEADS_AWAY)
         links = self._links(page, here)
         wanted = [link for link in links if _may_match(link.names, self._pattern)]
         new = [link for link in wanted if (link.names, link.query) not in self._seen]
-        unknown = [link for link in new if not link.is_folder]
-        files: dict[_Link, Answer | InputError] = {}
-        pages: dict[_Link, Page | None] = {link: None for link in new if link.is_folder}
-        for link, result in zip(unknown, self._requests.map(self._examine, unknown), strict=True):
-            if isinstance(result, Page):
-                pages[link.as_folder()] = result
-            else:
-                files[link] = result
-
+        files, subfolders = self._sort_out(new)
         sound = {link: own for link, own in files.items() if isinstance(own, Answer)}
-        has_data = any(not answer.is_html for answer in sound.values())
-        depth = len(folder.link.names)
-        leads_down = any(_is_inside(link, folder.link) for link in links if link not in sound)
-        if not (has_data or page.is_index or (leads_down and not page.asks_for_password)):
+        if not _is_a_list(page, folder.link, links, sound):
             raise InputError(page.url, _NO_LIST)
 
         # A link on the server's disk may lead back up, which gives the same files at every depth.
+        depth = len(folder.link.names)
         versions = {link.names[depth:]: (own.size, own.version) for link, own in sound.items()}
         listing = (sorted(link.names[depth:] for link in links), versions)
-        if listing in folder.above and has_data and all(own.version for own in sound.values()):
+        if listing in folder.above and sound and all(own.version for own in sound.values()):
             return [], []
         if folder.above.count(listing) >= _MOST_REPEATS or len(folder.above) >= _DEEPEST:
             raise InputError(page.url, _ENDLESS)
 
         self._seen.update((link.names, link.query) for link in new)
-        listed = [
-            self._listed(link, result)
-            for link, result in files.items()
-            if _matches(link.names, self._pattern)
-        ]
+        matching = [link for link in files if _matches(link.names, self._pattern)]
         above = (*folder.above, listing)
-        return listed, [_Folder(link, above, own) for link, own in pages.items()]
+        return (
+            [self._listed(link, files[link]) for link in matching],
+            [_Folder(link, above, own) for link, own in subfolders.items()],
+        )
+
+    def _sort_out(
+        self, links: list[_Link]
+    ) -> tuple[dict[_Link, Answer | InputError], dict[_Link, Page | None]]:
+        """Return what the server says of each file, and each subfolder with its page if known."""
+        files: dict[_Link, Answer | InputError] = {}
+        subfolders: dict[_Link, Page | None] = {link: None for link in links if link.is_folder}
+        others = [link for link in links if not link.is_folder]
+        for link, result in zip(others, self._requests.map(self._examine, others), strict=True):
+            is_html = isinstance(result, Answer) and result.is_html
+            if isinstance(result, Page):
+                subfolders[link.as_folder()] = result
+            elif not (is_html and link.names[-1].startswith("index.")):  # That is this page again.
+                files[link] = result
+        return files, subfolders
 
     def _links(self, first: Page, here: _Link) -> list[_Link]:
         """Return each file and subfolder on a folder's pages once, in the order of their names."""
@@ -157,7 +170,7 @@ class _Search:
             for link in sorted(filter(None, map(self._below, page.links)), reverse=True):
                 if link.is_folder:  # A query only sorts its page.
                     links[link.names, ""] = link._replace(query="")
-                elif link.names != here.names and not link.names[-1].startswith("index."):
+                elif link.names != here.names:
                     links.setdefault((link.names, link.query), link)
         return [
             link
@@ -182,7 +195,7 @@ class _Search:
             answer = describe(self._remote(link), self._seconds)
         except InputError as error:
             return error
-        if answer.is_html and not link.query and not link.text.lower().endswith((".htm", ".html")):
+        if answer.is_html and not link.query and not _PAGE_NAME.search(link.names[-1]):
             # Most servers redirect to the slash, but some give the same page with and without.
             for form in (link.as_folder(), link):
                 with suppress(InputError):
@@ -217,6 +230,22 @@ class _Search:
         if isinstance(result, InputError):
             return Listed(self._remote(link), False, problem=result.reason)
         return Listed(self._remote(link)._replace(size=result.size), False, result.version)
+
+
+def _is_a_list(page: Page, folder: _Link, links: list[_Link], sound: dict[_Link, Answer]) -> bool:
+    """Tell a folder's page, which may have a login box in a corner, from a page of refusal."""
+    inside = [link for link in links if _is_inside(link, folder)]
+    if page.is_index or any(link in sound and not sound[link].is_html for link in inside):
+        return True
+    if page.mentions_login:
+        return not page.asks_for_password and any(link.is_folder for link in inside)
+    return any(link not in sound for link in inside) or any(
+        not own.is_html for own in sound.values()
+    )
+
+
+def _has_slash(url: str) -> bool:
+    return (urlsplit(url).path or "/").endswith("/")
 
 
 def _is_inside(link: _Link, folder: _Link) -> bool:

@@ -102,13 +102,16 @@ class Page(HTMLParser):
             self.close()
 
     @property
+    def mentions_login(self) -> bool:
+        """Whether it has a field for a password, or speaks of one or of signing in."""
+        return self.asks_for_password or bool(_LOGIN.search(" ".join(self._words)))
+
+    @property
     def is_index(self) -> bool:
         """Whether it is surely a folder's page, even if it lists nothing."""
-        words = " ".join(self._words)
-        if self.asks_for_password:
-            return False
-        has_parent = urljoin(self.url, "..") in self.links
-        return bool(_INDEX.search(words)) or (has_parent and not _LOGIN.search(words))
+        if _INDEX.search(" ".join(self._words)):
+            return not self.asks_for_password
+        return urljoin(self.url, "..") in self.links and not self.mentions_login
 
     def handle_data(self, data: str) -> None:
         self._words.append(data)
