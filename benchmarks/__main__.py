@@ -4,6 +4,7 @@ python benchmarks                 everything but the long runs
 python benchmarks orbit allan     some parts
 python benchmarks scaling         hundreds and thousands of orbits
 python benchmarks mission         memory for up to 100,000 orbits
+python benchmarks check           the nightly check on 100,000 orbits
 """
 
 import argparse
@@ -14,7 +15,7 @@ from importlib import import_module
 from pathlib import Path
 
 QUICK = ("orbit", "reading", "atms", "allan", "start_up", "memory")
-PARTS = (*QUICK, "scaling", "mission")
+PARTS = (*QUICK, "scaling", "mission", "check")
 ON_ONE_CORE = QUICK[:4]
 
 

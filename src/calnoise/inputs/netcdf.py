@@ -54,6 +54,9 @@ def read_stored(
     for name, variable in file.variables.items():
         if names is None or name in names:
             index = [steps if dim == "time" else slice(None) for dim in variable.dimensions]
+            if steps != slice(None) and isinstance(variable.chunking(), list):
+                # The library would keep each variable's unpacked chunks until the file is closed.
+                variable.set_var_chunk_cache(size=1)
             values = np.asarray(variable[tuple(index) or ...])
             variables[name] = xr.Variable(variable.dimensions, values, variable.__dict__)
     return xr.Dataset(variables, attrs=file.__dict__)
