@@ -148,6 +148,9 @@ def test_findings_of_the_real_files(real_data, tmp_path):
     assert said(text, "^Channel 4, both views: the change in measured noise .* mostly rounding")
     assert said(text, "^Channel 3b: .* periodic pickup")
     assert said(text, "^Channel 3b: counts reach")
+    assert "Channel 3b: counts are clipped." in text.partition("<details")[0]
+    detailed = [part.partition("<")[0] for part in text.split("<h2>") if "orbit</h3>" in part]
+    assert detailed == ["NOAA-15 AMSU-A", "NOAA-15 HIRS", "NOAA-17 AVHRR", "NOAA-19 HIRS"]
 
 
 @pytest.mark.usefixtures("no_plots")

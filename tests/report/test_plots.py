@@ -9,6 +9,7 @@ from support.plain_bursts import analogue, product_of
 
 import calnoise
 from calnoise import report
+from calnoise.bursts import PLACES
 from calnoise.simulate import Noise, simulate_avhrr
 
 PLOTS = ["nedt", "orbit", "b1", "radiance", "stability", "sample_size", "mission", "correlation"]
@@ -120,6 +121,11 @@ def test_noise_against_latitude_parts_day_from_night():
     assert day.get_ydata().mean() / night.get_ydata().mean() == pytest.approx(1.2, rel=0.03)
     with pytest.raises(calnoise.SettingsError, match=r"--block-scans \d+"):
         report.plot_latitude(calnoise.characterise(bursts, {"block_scans": 4000}))
+    slow = product_of(
+        *np.rint(analogue(0, 2, 20)), 5, period=256, **dict.fromkeys(PLACES, [1] * 20)
+    )
+    with pytest.raises(calnoise.SettingsError, match=r"21 minutes .* no shorter ones"):
+        report.plot_latitude(slow)
 
 
 def test_satellites_are_compared_in_one_panel(avhrr):

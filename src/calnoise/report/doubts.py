@@ -8,7 +8,7 @@ import numpy as np
 from calnoise._medians import nan_median
 from calnoise.noise.flags import FileFlag, Quality
 from calnoise.report.subject import Subject
-from calnoise.report.words import channels_at, counted, how_often, percent, span
+from calnoise.report.words import channels_at, counted, how_often, number, percent, span
 
 _CAUSES = {
     "flagged": "the file marks them as not to be used",
@@ -40,12 +40,14 @@ _IN_PART = {
     Quality.CONSTANT: "the counts stay on one code in some blocks, where the view is stuck or its "
     "noise is hidden, so the figure as measured may be too low",
 }
+_MUCH_LEFT_OUT = 1.1
 _UNEVEN = 0.08  # Twice what is always allowed for in an AVHRR.
 
 
 def doubts(summary: Subject) -> Iterator[str]:
     """Yield the findings."""
     yield from screening(summary)
+    yield from _left_out(summary)
     yield from _flags(summary)
     yield from _level_steps(summary)
     yield from _converter(summary)
@@ -68,6 +70,17 @@ def screening(summary: Subject) -> Iterator[str]:
         yield (
             f"{named}: screened out {most}{counted(int(lost[worst]), 'scan')} "
             f"({span([share], 2)}\u00a0%) because {_CAUSES.get(cause, f'of {cause}')}."
+        )
+
+
+def _left_out(summary: Subject) -> Iterator[str]:
+    ratio = np.fmax.reduce(summary["unscreened_ratio"], 1)
+    raised = ratio > _MUCH_LEFT_OUT
+    if raised.any():
+        yield (
+            f"{channels_at(summary, np.flatnonzero(raised.any(-1)))}: the noise would read up to "
+            f"{number(ratio[raised].max(), 2)} times as high with what was left out"
+            f"{how_often(summary, raised.any(0).sum())}."
         )
 
 

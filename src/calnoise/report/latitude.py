@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from calnoise.monitor.groups import LONGEST_IN_A_BAND, short_block_scans
 from calnoise.report import canvas
 from calnoise.report.subject import (
     NAMES,
@@ -17,7 +18,6 @@ from calnoise.report.subject import (
     subject_of,
 )
 
-_LONGEST_BLOCK = 600.0  # Seconds, in which a polar orbiter covers 35 degrees.
 _FEWEST_BLOCKS = 3
 _MOST_MARKERS = 60
 
@@ -26,7 +26,7 @@ def plot_latitude(product: Product, channels: Channels = None) -> Figure:
     """Plot each block's headline NEDT against the latitude of its middle, by day and by night.
 
     It shows the warm view, or the space view of a channel that has no other. A channel with no
-    gain is shown in counts. Blocks of over ten minutes have no one latitude, and are refused.
+    gain is shown in counts. Blocks of over 15 minutes have no one latitude, and are refused.
 
     Parameters
     ----------
@@ -58,12 +58,14 @@ def _require_places(subject: Subject) -> None:
     if np.isnan(subject["day_share"]).all():
         raise NothingToPlotError("the product has no positions")
     seconds = np.diff(subject["time_bounds"]).max() / np.timedelta64(1, "s")
-    if seconds > _LONGEST_BLOCK:
-        scans = max(int(_LONGEST_BLOCK / subject.attrs["scan_period"]), 1)
-        raise NothingToPlotError(
-            f"a block of {seconds / 60:.0f} minutes has no one latitude; "
-            f"process with --block-scans {scans} or fewer"
-        )
+    if seconds > LONGEST_IN_A_BAND:
+        period = subject.attrs["scan_period"]
+        scans = short_block_scans(period)
+        advice = f"process with --block-scans {scans}"
+        if scans * period > LONGEST_IN_A_BAND:
+            advice = "this instrument has no shorter ones"
+        lack = f"a block of {seconds / 60:.0f} minutes has no one latitude"
+        raise NothingToPlotError(f"{lack}; {advice}")
 
 
 def _against_latitude(subject: Subject, channel: int, noise: np.ndarray, axes: Axes) -> None:

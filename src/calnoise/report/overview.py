@@ -8,10 +8,16 @@ import numpy as np
 
 from calnoise.monitor.specification import MEETS
 from calnoise.monitor.states import ALARM, OK, UNDECIDED, MissionState
+from calnoise.noise.flags import Quality
 from calnoise.report.subject import Subject
 from calnoise.report.words import channel_list, channels_at, clipped, counted
 
 _MOST_REMARKS = 4
+_DOUBTS = {
+    Quality.STUCK_BIT: "a bit is stuck",
+    Quality.CLIPPED: "counts are clipped",
+    Quality.MIXED_REGIMES: "quiet and loud periods",
+}
 _WEIGHTIEST_FIRST = ("dead", "silent", "screened", "specification", "noise", "gain")
 
 
@@ -42,7 +48,8 @@ def remarks(summary: Subject) -> list[Remark]:
         Remark("standing" if old else "alarm", f"{channel_list(names)}: {text}.", names)
         for (old, _, text), names in sorted(groups.items(), key=lambda item: item[0][:2])
     ]
-    calm = [*_unchanged(summary.state), *_meeting(summary.state), *_earlier_steps(summary)]
+    calm = [*_unchanged(summary.state), *_meeting(summary.state)]
+    calm += [*_doubts(summary), *_earlier_steps(summary)]
     plain = [" ".join(calm), *_undecided_channels(summary.state)]
     return faults + [Remark("plain", text) for text in plain if text]
 
@@ -115,6 +122,14 @@ def _meeting(state: MissionState) -> Iterator[str]:
     verdicts = [own.verdict for own in state.channels if own.verdict]
     if meeting := verdicts.count(MEETS):
         yield f"The specification is met in {meeting} of {counted(len(verdicts), 'channel')}."
+
+
+def _doubts(summary: Subject) -> Iterator[str]:
+    """Tell of flags that the check does not judge, if most of the newest orbits have them."""
+    for flag, words in _DOUBTS.items():
+        usual = summary.flagged(flag)[:, -summary.state.orbits :].mean(-1) > 0.5
+        if usual.any():
+            yield f"{channels_at(summary, np.flatnonzero(usual))}: {words}."
 
 
 def _earlier_steps(summary: Subject) -> Iterator[str]:

@@ -15,6 +15,7 @@ from calnoise.monitor.states import MissionState, check_summary
 from calnoise.monitor.summaries import Summary
 from calnoise.noise.flags import Quality
 from calnoise.noise.statistics.nedt import IN_KELVIN
+from calnoise.product.files import read_dataset
 from calnoise.product.mission import mission_of, read_orbit_product
 from calnoise.product.older import upgrade
 from calnoise.product.parts import StoredValues, pool_parts, read_parts, steps_in_part
@@ -40,6 +41,7 @@ NAMES = {
 }
 """The one name of each figure, in tables and legends alike."""
 _TYPICAL_STEPS = 500
+_FIRST = 20  # Orbits. A summary that has fewer is read in one go.
 
 Product: TypeAlias = "xr.Dataset | Subject"
 Channels: TypeAlias = str | int | Iterable[str | int] | None
@@ -224,6 +226,9 @@ def named_channels(channels: str | int | Iterable[str | int], known: list[str]) 
 
 def read_subject(path: Path) -> Subject:
     """Return a summary, in memory unless it is long."""
+    first = upgrade(from_dataset(read_dataset(path, USED, slice(_FIRST))), USED)
+    if len(first.values["time"]) < min(_FIRST, steps_in_part(first)):
+        return Subject(first)
     stored = StoredValues(path, USED)
     if len(stored["time"]) > steps_in_part(stored.frame):
         return LongSummary(stored)
