@@ -43,13 +43,13 @@ def halves(files: Files) -> Files:
 DELIVERIES: dict[str, Callable[[Files], Files]] = {
     "tar": lambda files: {"order": tar(files)},
     "tar.gz": lambda files: {"order": gzip.compress(tar(files), 1)},
+    "nested": halves,
+}
+RARE: dict[str, Callable[[Files], Files]] = {
     "zip": lambda files: {"order": zipped(files)},
     "xz": lambda files: each(files, xz, ".xz"),
     "Z": lambda files: each(files, ncompress.compress, ".Z"),
     "tar of gz": lambda files: {"order": tar(each(files, gzip.compress, ".gz"))},
-    "nested": halves,
-}
-RARE: dict[str, Callable[[Files], Files]] = {
     "tar.bz2": lambda files: {"order": bz2.compress(tar(files, format=tarfile.GNU_FORMAT), 1)},
     "tar.Z": lambda files: {"order": ncompress.compress(tar(files))},
     "zip.gz": lambda files: {"order": gzip.compress(zipped(files, zipfile.ZIP_STORED), 1)},
@@ -175,7 +175,7 @@ def test_nothing_is_written_by_a_members_name(pack: Any, tmp_path: Path) -> None
     names = ["../x", "a/../../x", str(tmp_path / "x"), "..\\x"]
     files = dict.fromkeys(names, orbit_bytes(1)) | orbits(1)
     order = write(tmp_path / "deep", {"order": pack(files)}) / "order"
-    found = rows(process(order, tmp_path / "deep/out"), f"{order}/")
+    found = rows(extract(order, tmp_path / "deep/out", scheduler="synchronous"), f"{order}/")
     assert found.pop("orbit0.l1b") == ("done", "")
     assert found.keys() == set(names)
     assert all(status == "failed" and "leads out" in why for status, why in found.values())
@@ -208,6 +208,21 @@ def test_links_and_encrypted_members_fail_alone(tmp_path: Path, out: Path) -> No
 
 
 @PACKERS
+def test_a_container_that_is_cut_short_gives_its_whole_members(pack: Any, tmp_path: Path) -> None:
+    whole = pack(orbits(3))
+    order = write(tmp_path, {"order": whole[: len(whole) * 5 // 6]}) / "order"
+    with pytest.warns(CalnoiseWarning, match="cut short"):
+        assert open_bursts(order).sizes["scan"] == 120
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        pytest.param(tar, marks=pytest.mark.slow),
+        pytest.param(zipped, marks=pytest.mark.slow),
+        pytest.param(lambda files: gzip.compress(tar(files), 1), id="tar.gz"),
+    ],
+)
 def test_a_container_that_is_cut_short(pack: Any, tmp_path: Path, out: Path) -> None:
     whole = pack(orbits(3))
     order = write(tmp_path, {"order": whole[: len(whole) * 5 // 6]}) / "order"
@@ -215,8 +230,6 @@ def test_a_container_that_is_cut_short(pack: Any, tmp_path: Path, out: Path) -> 
     assert found.pop("/orbit0.l1b") == found.pop("/orbit1.l1b") == ("done", "")
     assert found.keys() == {"", "/orbit2.l1b"}
     assert all(status == "failed" and "cut short" in why for status, why in found.values())
-    with pytest.warns(CalnoiseWarning, match="cut short"):
-        assert open_bursts(order).sizes["scan"] == 120
     order.write_bytes(whole)
     process(tmp_path / "ord*", out)  # Another call, whose list is merged with the first one's.
     assert "failed" not in (out / "files.csv").read_text().replace(str(tmp_path), "")

@@ -33,7 +33,7 @@ def fetch(inputs: Any, out: Path, config: Any = None) -> Run:
     [
         pytest.param("named", marks=pytest.mark.slow),
         "folder",
-        "pattern",
+        pytest.param("pattern", marks=pytest.mark.slow),
         "tar.gz",
         pytest.param("zip", marks=pytest.mark.slow),
     ],

@@ -97,10 +97,12 @@ def _burst_rows(bursts: "xr.Dataset") -> list[tuple[str, str]]:
         name if count == len(time) else f"{name} ({count} scans)"
         for name, count in zip(bursts.channel.values, present.any(axis=2).sum(axis=1), strict=True)
     ]
-    agreement = bursts.attrs.get(ATTRIBUTE, "not compared: no coefficients of NOAA's can be used")
+    plugin = bursts.attrs.get("reader_plugin")
+    why_not = "" if plugin else ": no coefficients of NOAA's can be used"
+    agreement = bursts.attrs.get(ATTRIBUTE, f"not compared{why_not}")
     return [
         ("format", bursts.input_format),
-        *([("plug-in", bursts.reader_plugin)] if "reader_plugin" in bursts.attrs else []),
+        *([("plug-in", plugin)] if plugin else []),
         *((key, bursts.attrs[key]) for key in ("platform", "instrument", "source")),
         ("start", _utc(scans.min()) if len(scans) else "unknown"),
         ("end", _utc(scans.max()) if len(scans) else "unknown"),
