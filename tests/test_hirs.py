@@ -67,7 +67,8 @@ def test_the_headline_is_the_noise_within_bursts(bursts, product):
     per_kelvin = per_radiance * (hand.planck(280.5) - hand.planck(279.5))[rows]
     deviation = allan(bursts.warm_counts.values)
     np.testing.assert_allclose(whole.nedt.sel(view="warm"), deviation / per_kelvin, rtol=1e-3)
-    np.testing.assert_allclose(whole.nedn.sel(view="warm"), deviation / per_radiance, rtol=1e-3)
+    scatter = np.sqrt(bursts.warm_counts.values.var(-1, ddof=1).mean(-1))
+    np.testing.assert_allclose(whole.nedn.sel(view="warm"), scatter / per_radiance, rtol=1e-3)
     np.testing.assert_allclose(whole.allan_deviation_corrected, NOISE, rtol=0.08)
     assert whole.warm_radiance_correlation.isnull().all()  # This target's temperature is steady.
 
@@ -210,7 +211,7 @@ def test_noaa_19_against_plain_numpy(noaa_19):
         "Allan deviation": (whole.allan_deviation, allan(counts)),
         "B1(10)": (whole.b1.sel(m=10), b1(counts, 10)),
         "B1(48)": (whole.b1.sel(m=48), b1(counts, 48)),
-        "NEdN": (whole.nedn, nedn),
+        "NEdN": (whole.nedn, nedn * b1(counts, 48) ** 0.5),
         "NEDT": (whole.nedt, nedn / per_kelvin),
     }
     for name, (found, expected) in pairs.items():

@@ -88,7 +88,7 @@ def test_noaa_17(out):
     assert whole.warm_to_space_ratio.sel(channel="4") == pytest.approx(1.22, abs=0.005)
     assert ratio == pytest.approx(1, abs=0.08)
     best = whole.best_averaging_scans
-    assert ((best.sel(view="warm") > 8) & (best.sel(view="warm") < 16)).all()
+    assert ((best.sel(view="warm") > 25) & (best.sel(view="warm") < 100)).all()
     assert (best.sel(view="space", channel=["4", "5"]) > 100).all()
 
 

@@ -5,6 +5,7 @@ from .config import Config
 from .errors import CalnoiseError, CalnoiseWarning, InputError, OutputError, SettingsError
 from .monitor.alarms import check
 from .montecarlo import draw_noise
+from .pixels import earth_noise, error_covariance, pixel_uncertainty
 from .product import characterise, open_product, pool, write_product
 from .readers import open_bursts
 from .series import stability
@@ -20,10 +21,13 @@ __all__ = [
     "characterise",
     "check",
     "draw_noise",
+    "earth_noise",
+    "error_covariance",
     "extract",
     "make_bursts",
     "open_bursts",
     "open_product",
+    "pixel_uncertainty",
     "pool",
     "process",
     "stability",

@@ -178,6 +178,10 @@ def test_real_noaa_17(real_data):
         [0.0546, 0.0355, 0.0266, 0.0231],
         [0.0825, 0.0558, 0.0423, 0.0368],
     ]
+    # Only channel 3b's views differ by more than their errors. Its cold scenes are like space.
+    space, hot = result.pixel_nedt.sel(channel="3b").values
+    place = np.exp(1.4388 * 2669 * (1 / 287.8 - 1 / warm.scene.values)).clip(max=1)
+    corrected[0] *= np.sqrt((1 - place) * (space / hot) ** 2 + place)
     assert_allclose(warm.scene_nedt / warm.pixel_nedt * warm.nedt_corrected, corrected, rtol=0.03)
     assert_allclose(result.thermometer_noise, 0.016, rtol=0.03)
     assert_allclose(result.pickup_frequency.sel(channel=["4", "5"]), 0.42, atol=0.025)

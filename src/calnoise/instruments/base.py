@@ -53,6 +53,8 @@ class Instrument:
     steady_between_scans: bool = True
     """Whether a level changes from one scan to the next by noise alone, and not by drift. If
     not, scans have no neighbours, and what declares that it needs them is left out."""
+    usual_window: int = 7
+    """The scans that its usual calibration averages."""
     screening: tuple[str, ...] = (
         "fading_link",
         "lone_bursts",
@@ -107,6 +109,10 @@ class Instrument:
     def mirrors(self) -> list[NDArray[np.intp]]:
         """Return, for each scan mirror, the positions of the channels that look through it."""
         return [np.arange(len(self.channels))]
+
+    def earth_samples(self) -> int:
+        """Return the number of samples that are averaged to make one Earth pixel."""
+        return 1
 
     def specified_nedt(self) -> Floats:
         """Return the specified NEDT in K by channel, NaN where none is known."""

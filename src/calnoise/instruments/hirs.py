@@ -61,7 +61,8 @@ class Hirs(Instrument):
     # The correction takes the odd-even pickup out with the burst pattern, but Earth views keep it.
     headline = "nedt"
     other_nedts = ("nedt_corrected",)
-    beside_headline = ("nedn",)
+    beside_headline = ("pixel_nedt", "nedn")
+    usual_window = 1
 
     def __init__(
         self, platform: str, channels: Sequence[str], scan_period: float, settings: Calibration

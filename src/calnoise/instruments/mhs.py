@@ -12,3 +12,8 @@ class Mhs(HumiditySounder):
 
     platforms = ("NOAA-18", "NOAA-19", "Metop-A", "Metop-B", "Metop-C")
     constants_file = "mhs.toml"
+
+    @classmethod
+    def usual_name(cls, channel: str) -> str:
+        """satpy calls the channels ``1`` to ``5``."""
+        return f"H{channel}" if f"H{channel}" in CHANNELS else channel

@@ -171,6 +171,23 @@ def burst_differences(
     return out
 
 
+@kernel
+def burst_contrasts(differences: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Return Helmert's contrasts from the `burst_differences`.
+
+    They have the same sums of products as the samples less their burst's mean.
+    """
+    out = np.empty_like(differences)
+    totals = np.zeros(differences.shape[1], np.float32)
+    for s in range(len(differences)):
+        weight, scale = np.float32(s + 1), np.float32(1 / np.sqrt((s + 1) * (s + 2)))
+        steps, row = differences[s], out[s]
+        for i in range(len(totals)):
+            totals[i] += weight * steps[i]
+            row[i] = scale * totals[i]
+    return out
+
+
 @summing_kernel
 def cross_sums(values: NDArray[np.float32], known: Bools) -> Floats:
     """Return the sums of x·y and of x² over the scans that two series share, as (2, x, y).

@@ -57,7 +57,7 @@ def headline_table(pooled: Record, orbits: int, faulty: int, path: Path) -> dict
     meanings = [f"{name} {words}" for name, words in _MEANINGS.items() if name in names]
     notes = ["; ".join(meanings) + "."]
     if "nedn" in names:
-        notes.append(f"nedn is the same as a radiance; its unit is {RADIANCE}.")
+        notes.append(f"nedn is pixel_nedt as a radiance; its unit is {RADIANCE}.")
     notes += filter(None, [stated_scene(pooled.attrs)])
     if faulty:
         notes.append(f"Faults were found in {faulty} of the orbit files; files.csv names them.")

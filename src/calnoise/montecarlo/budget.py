@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from enum import IntFlag
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,9 @@ import numpy as np
 from calnoise.bursts import VIEWS
 from calnoise.errors import SettingsError
 from calnoise.kernels.types import Bools, Floats
-from calnoise.montecarlo.model import Model, undilute
+from calnoise.montecarlo.averages import averages_of
+from calnoise.montecarlo.matrices import correlation_of, outer
+from calnoise.montecarlo.model import Model
 from calnoise.noise.flags import Quality
 
 DEFAULT_WINDOW = 8
@@ -33,8 +34,8 @@ class Quantity(NamedTuple):
 
     value: Floats
     components: dict[str, Floats]
-    correlation: Floats
-    """Between channels, of the component ``noise``."""
+    correlations: dict[str, Floats]
+    """Between channels, of the components that have any."""
 
 
 @dataclass
@@ -47,6 +48,8 @@ class Budget:
     blocks: Bools
     quantities: dict[str, Quantity]
     calibration: dict[str, Floats]
+    between_views: Floats
+    """By channel: the correlation of the two averages' noise."""
     caveats: Any
     quality: Any
 
@@ -56,20 +59,13 @@ def make_budget(model: Model, window: int | None, curve: str, earth_samples: int
     """Work out every value, then fill what is missing from the nearest block that has one."""
     if curve not in CURVES:
         raise SettingsError(f"the curve is {' or '.join(CURVES)}, not {curve!r}")
-    if window is not None and (not isinstance(window, Integral) or window < 1):
-        raise SettingsError(f"the window is a whole number of scans from 1 up, not {window!r}")
-    longest_mean = model.pattern.shape[-1]
-    if not isinstance(earth_samples, Integral) or not 1 <= earth_samples <= longest_mean:
-        raise SettingsError(
-            f"earth_samples is a whole number from 1 to {longest_mean}, not {earth_samples!r}: "
-            "the noise of a mean is known only as far as a burst reaches"
-        )
+    model.check_earth_samples(earth_samples)
     values = model.values
     deviation = values[f"mean_{curve}_deviation"]
     factors = values["averaging_scans"]
     sound = np.isfinite(deviation) & (values["mean_allan_terms"] >= _FEWEST_SPANS * factors)
     longest = np.where(np.logical_and.accumulate(sound, -1), factors, 0).max(-1).min(1)
-    if not model.steady:
+    if not model.has_curves:
         if window not in (None, 1):
             raise SettingsError(
                 f"the window must be 1: calibrations are {model.period:g} s apart, and the "
@@ -104,7 +100,7 @@ def make_budget(model: Model, window: int | None, curve: str, earth_samples: int
     def complete(array: Floats, good: Bools = usable) -> Floats:
         return _fill(array[kept], good[kept], values["time"])[:, blocks]
 
-    averages, caveats = _averages(model, deviation, window)
+    averages, caveats, between_views = _averages(model, window, curve == "allan")
     quantities = {"earth_counts": _pixel(model, int(earth_samples))} | averages
     calibration = {name: values[name] for name in ("warm_temperature", "warm_radiance", "gain")}
     calibrated = {name: usable & np.isfinite(own) for name, own in calibration.items()}
@@ -119,79 +115,71 @@ def make_budget(model: Model, window: int | None, curve: str, earth_samples: int
             name: Quantity(
                 complete(value),
                 _above_zero({part: complete(own) for part, own in components.items()}),
-                correlation[kept][:, kept],
+                {part: matrix[kept][:, kept] for part, matrix in correlations.items()},
             )
-            for name, (value, components, correlation) in quantities.items()
+            for name, (value, components, correlations) in quantities.items()
         },
         {name: complete(calibration[name], good) for name, good in calibrated.items()},
+        between_views[kept],
         complete(caveats) | filled[kept][:, blocks] * int(Caveat.FILLED),
         np.bitwise_or.reduce(values["quality_flag"], 1)[kept][:, blocks],
     )
 
 
-def _averages(model: Model, curve: Floats, window: int) -> tuple[dict[str, Quantity], Any]:
-    """Return the calibration average of each view, and the caveats by (channel, time)."""
-    values, samples = model.values, model.pattern.shape[-1]
-    if model.steady:
-        total, correlation = _from_curve(model, curve, window), values["scan_channel_correlation"]
-    else:  # One burst is all that is averaged, and only the noise within it has been measured.
-        total = (model.sample_variance + model.step**2 / 12) / samples
-        correlation = values["channel_correlation"]
-    rounding = np.minimum(model.step**2 / (12 * samples * window), total / 2)
+def _averages(
+    model: Model, window: int, with_drift: bool
+) -> tuple[dict[str, Quantity], Any, Floats]:
+    """Return each view's calibration average, the caveats, and the correlation of the two."""
+    averages = averages_of(model, window)
+    common = averages.common + with_drift * model.drift_variance() * window**2
+    total = averages.white + common
+    rounding = np.minimum(model.step**2 / (12 * model.samples * window), total / 2)
     noise = total - rounding
     # Counts that never change measure no noise: all that is known of it is its bound.
     still = ~(total > _LEAST**2 * model.step**2)
-    noise = np.where(still, model.sample_variance / (samples * window), noise)
+    noise = np.where(still, model.sample_variance / (model.samples * window), noise)
     rounding = np.where(still, model.step**2 / 12, rounding)
+    bias = np.sqrt(averages.bias_variance + model.threshold_variance())
 
-    ratio = np.sqrt(model.pooled(noise + rounding) / model.pooled(noise))
-    between = undilute(correlation, ratio)
-    quantities = {}
-    for view, name in enumerate(VIEWS):
-        parts = {"noise": np.sqrt(noise), "rounding": np.sqrt(rounding), "bias": model.bias}
-        quantities[f"{name}_counts"] = Quantity(
-            values["mean_counts"][:, view],
+    common = np.sqrt(model.pooled(common))
+    covariance = averages.covariance() + model.offset_correlation() * outer(common.T)
+    scale = np.sqrt(model.pooled(noise))
+    channels = np.arange(len(scale))
+    covariance[:, channels, channels] = scale.T**2
+    between_channels = correlation_of(covariance)
+    parts = {"noise": np.sqrt(noise), "rounding": np.sqrt(rounding), "bias": bias}
+    quantities = {
+        f"{name}_counts": Quantity(
+            model.values["mean_counts"][:, view],
             {part: own[:, view] for part, own in parts.items()},
-            between[view],
+            {"noise": between_channels[view]},
         )
+        for view, name in enumerate(VIEWS)
+    }
     caveats = (model.bounded | still & model.known).any(1) * int(Caveat.UPPER_BOUND)
-    biased = (model.bias**2 > noise + rounding).any(1)
-    return quantities, caveats | biased * int(Caveat.ROUNDING_BIAS)
-
-
-def _from_curve(model: Model, curve: Floats, window: int) -> Floats:
-    """Return each block's variance of a mean over the window, rounding included."""
-    logs = np.log(model.values["averaging_scans"])
-    at_window = np.exp(
-        np.apply_along_axis(lambda y: np.interp(np.log(window), logs, y), -1, np.log(curve))
-    )
-    whole = np.nan_to_num(at_window[..., None] ** 2)
-    # The curve is the orbit's. Its white part grows with a block's own noise, and drift does not.
-    own = model.values["scan_allan_deviation"] ** 2
-    louder = np.nan_to_num(own / model.pooled(own)[..., None], nan=1.0)
-    return whole + (louder - 1) * np.minimum(curve[..., :1] ** 2 / window, whole)
+    caveats |= (bias**2 > noise + rounding).any(1) * int(Caveat.ROUNDING_BIAS)
+    return quantities, caveats, np.nan_to_num((common / scale).prod(1)).clip(0, 1)
 
 
 def _pixel(model: Model, samples: int) -> Quantity:
-    """Return an Earth pixel that is the mean of so many samples, rounded again to a whole code."""
-    variance = model.pixel_variance(samples)
-    if not model.steady:
-        # Such a burst is a whole scan line, so an Earth line has its pattern too.
-        of_line = model.values["b1"][:, :, -1] * model.values["allan_deviation"] ** 2
-        variance += np.fmax(of_line - model.step**2 / 12 - model.sample_variance, 0) / samples
-    # Each sample's rounding adds 1/12. Their mean is a multiple of 1/N, and rounding that adds
-    # (1 - 1/N²)/12.
-    rounding = model.step[:, 1] * np.sqrt((1 / samples + 1 - 1 / samples**2) / 12)
-    # A pixel holds both its scan's offset and its departure from that, and each part has its own
-    # correlation between channels.
-    share = np.nan_to_num(model.pooled(model.offset_variance) / model.pooled(variance))
-    share *= model.steady  # Otherwise the offsets' correlation has not been measured.
-    offset, departure = np.sqrt(share[:, 1]), np.sqrt(1 - share[:, 1])
-    matrix = model.offset_correlation()[1] * np.outer(offset, offset)
-    matrix += model.sample_correlation()[1] * np.outer(departure, departure)
-    np.fill_diagonal(matrix, 1.0)
-    parts = {"noise": np.sqrt(variance[:, 1]), "rounding": rounding}
-    return Quantity(model.values["mean_counts"][:, 1], parts, matrix)
+    """Return an Earth pixel that is the mean of so many samples, at the noise of the warm view.
+
+    The offset that all views of its scan have in common is an error of the averages instead.
+    """
+    own, line = model.independent_variance(samples), model.line_variance()
+    rounding = np.sqrt(model.rounding_variance(samples)[:, 1])
+    parts = {"noise": np.sqrt(own[:, 1]), "rounding": rounding}
+    correlations = {"noise": model.sample_correlation()[1]}
+    if model.has_curves:  # The line's offset is part of a sample's error, as in pixel_nedt.
+        covariance = correlations["noise"] * outer(np.sqrt(model.pooled(own)[:, 1]))
+        covariance += model.offset_correlation()[1] * outer(np.sqrt(model.pooled(line)[:, 1]))
+        parts["noise"], correlations["noise"] = (
+            np.sqrt(own + line)[:, 1],
+            correlation_of(covariance),
+        )
+    elif line.any():
+        parts["line"], correlations["line"] = np.sqrt(line[:, 1]), model.offset_correlation()[1]
+    return Quantity(model.values["mean_counts"][:, 1], parts, correlations)
 
 
 def _fill(values: Any, good: Bools, time: np.ndarray) -> Any:

@@ -8,14 +8,15 @@ import numpy as np
 import xarray as xr
 
 from calnoise.bursts import VIEWS, make_bursts
-from calnoise.config import Calibration
 from calnoise.errors import CalnoiseWarning, SettingsError
-from calnoise.instruments import find_instrument
 from calnoise.kernels.types import Floats
-from calnoise.montecarlo.model import Model, model_of, square_root
-from calnoise.montecarlo.slow import colour_offsets, flicker_shares
+from calnoise.montecarlo.matrices import square_root
+from calnoise.montecarlo.model import Model, model_of
+from calnoise.montecarlo.offsets import SLOPES, spectrum
+from calnoise.montecarlo.orbit import measured_orbit
 
 _MOST_BYTES = 8 << 30
+_SLOWEST = 0.02  # Cycles a scan.
 _COUNTS = ("draw", "channel", "scan", "sample")
 
 
@@ -28,9 +29,9 @@ def draw_noise(
 ) -> xr.Dataset:
     """Draw bursts with the noise that was measured in an orbit.
 
-    Each block has its own size of noise, colour within a burst, scan-to-scan part and burst
-    pattern, on the fitted analogue level. The correlation between channels and the 1/f share of
-    the burst means are the orbit's. The noise is Gaussian.
+    Each block has its own size of noise, colour within a burst and burst pattern, on the fitted
+    analogue level. The correlation between channels, and the share and the spectrum of the scans'
+    offsets, are the orbit's. The noise is Gaussian.
 
     Parameters
     ----------
@@ -67,7 +68,7 @@ def draw_noise(
         rng = np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise SettingsError(f"seed is a whole number from 0 up, not {seed!r}") from None
-    model = model_of(product)
+    model = model_of(measured_orbit(product))
     channels, _, blocks, samples = model.pattern.shape
     slots = [model.slots(block) for block in range(blocks)]
     shape = (draws or 1, channels, sum(slots), samples)
@@ -109,30 +110,37 @@ def _draw(
 ) -> Floats:
     """Return the analogue signal, (view, draw, channel, scan, sample)."""
     within, between = map(square_root, (model.sample_correlation(), model.offset_correlation()))
-    shares = flicker_shares(model)
-    offset_sigma = np.sqrt(model.offset_variance).repeat(slots, -1)
+    own, *common, _ = (np.sqrt(part).repeat(slots, -1) for part in model.offsets)
+    colours = _colours(model, shape[2])
     edges = np.cumsum([0, *slots])
+    # A burst's mean is drawn from the mean of the white noise, on which its departures do not draw.
+    mixing = model.shape + np.sqrt(model.white_variance / shape[3])[..., None, None]
     counts = np.empty((len(VIEWS), *shape))
-    for draw, view in np.ndindex(shape[0], len(VIEWS)):
-        white = np.tensordot(within[view], rng.standard_normal(shape[1:]), 1)
-        offsets = between[view] @ rng.standard_normal(shape[1:3])
-        offsets = colour_offsets(offsets, shares[:, view], model) * offset_sigma[:, view]
-        for block, own in enumerate(map(slice, edges[:-1], edges[1:])):
-            departures = white[:, own] @ model.shape[:, view, block]
-            counts[view, draw, :, own] = departures + model.pattern[:, view, block, None]
-        counts[view, draw] += (levels[:, view] + offsets)[..., None]
+    for draw in range(shape[0]):
+        spectra = np.fft.rfft(rng.standard_normal((len(colours), *shape[1:3])))
+        in_common = np.fft.irfft(spectra * colours[:, None], shape[2])
+        for view in range(len(VIEWS)):
+            white = np.tensordot(within[view], rng.standard_normal(shape[1:]), 1)
+            for block, scans in enumerate(map(slice, edges[:-1], edges[1:])):
+                noise = white[:, scans] @ mixing[:, view, block]
+                counts[view, draw, :, scans] = noise + model.pattern[:, view, block, None]
+            offsets = own[:, view] * (between[view] @ rng.standard_normal(shape[1:3]))
+            offsets += (np.array(common)[:, :, view] * (between[view] @ in_common)).sum(0)
+            counts[view, draw] += (levels[:, view] + offsets)[..., None]
     return counts
 
 
+def _colours(model: Model, scans: int) -> Floats:
+    """Return the amplitude spectra of the common offsets. What is slower is in the level."""
+    lowest = min(model.period / model.values["knot_spacing"].max() / 2, _SLOWEST)
+    return np.sqrt([spectrum(np.fft.rfftfreq(scans), slope, lowest) for slope in (0, *SLOPES)])
+
+
 def _round(model: Model, counts: Floats, slots: list[int]) -> None:
-    attrs, names = model.attrs, model.values["channel_name"].tolist()
-    instrument = find_instrument(
-        attrs["instrument"], attrs["platform"], names, model.period, Calibration()
-    )
     for view, own in enumerate(counts):
         step = model.step[:, view].repeat(slots, -1)[..., None]
         codes = np.rint(own / np.where(step > 0, step, 1)) * step
-        np.copyto(own, codes.clip(*instrument.count_limits), where=step > 0)
+        np.copyto(own, codes.clip(*model.instrument.count_limits), where=step > 0)
 
 
 def _dataset(model: Model, counts: Floats, levels: Floats, slots: list[int]) -> xr.Dataset:

@@ -1,201 +1,324 @@
 """The analogue signal that a product describes, block by block.
 
-A sample is level + pattern + the burst's own offset + a departure from the burst's mean. The
-departures follow from D(k); the offset has the variance that the scan-to-scan figure leaves over.
+A sample is level + pattern + its scan's offset + noise of its own. The variance of a sample is that
+behind ``pixel_nedt``, and D(k) gives its colour. The offsets' part of it is the orbit's. The
+uncertainty of pixels, the file for obsarray and the draws are all made from this model.
 """
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from numbers import Integral
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from calnoise.errors import SettingsError
-from calnoise.instruments import instrument_class
 from calnoise.kernels.types import Bools, Floats
+from calnoise.montecarlo.matrices import correlation_of, outer, possible, square_root, undilute
+from calnoise.montecarlo.offsets import (
+    Offsets,
+    cycle_changes,
+    fit_offsets,
+    line_variance,
+    view_covariance,
+)
+from calnoise.montecarlo.orbit import MeasuredOrbit
 from calnoise.montecarlo.rounding import Rounding
 from calnoise.noise.axes import weighted_mean
 from calnoise.noise.flags import Quality
-from calnoise.product.record import dims_of, from_dataset
-from calnoise.product.variables import FILE_VARIABLES
+from calnoise.noise.scenes import both_views
+from calnoise.noise.statistics import sample_error
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-_NEEDED = (
-    *("time", "time_bounds", "channel_name", "view_name", "averaging_scans", "quality_flag"),
-    *("scan_count", "mean_counts", "level", "knot_spacing", "burst_pattern", "structure_function"),
-    *("allan_deviation", "allan_deviation_upper_bound", "scan_allan_deviation", "striping"),
-    *("mean_allan_deviation", "mean_hadamard_deviation", "mean_allan_terms"),
-    *("channel_correlation", "scan_channel_correlation", "other_channel_name"),
-    *("gain", "warm_temperature", "warm_radiance", "b1"),
-)
 _MOST_LEVELS = 2000  # Scans of a block at which its rounding is worked out.
 _LEAST_RESPONSE = 0.3
-_AT_A_THRESHOLD = 1.1  # The response from which the level counts as near one.
-_ROUNDS = 8
-_LEAST_EIGENVALUE = 1e-3  # Keeps a Cholesky factor within reach, in single precision too.
+_LEAST_SHARE = 0.01  # Of a sample's variance, that is left to its own noise whatever is taken off.
+_STEEP = 0.02  # Of the same: a drift that adds less is within the error of the fitted level.
+_LONGEST_RUN = 4  # The samples of up to 2**4 scans, which leave few of a file's scans out.
+# What two neighbouring lines of a cycle have in common is slow. If it is 1/f noise, an Earth line
+# is off from its calibration by 1.7 times its variance. The calibration's own error is 1 of that.
+_BEYOND_A_CYCLE = 0.7
+_APART = 4.0  # Standard errors from which a block's offsets are not those of the orbit.
 
 
 @dataclass
-class Model:
+class Model(MeasuredOrbit):
     """Arrays are (channel, view, time) and in counts, with any further axes last."""
 
-    values: dict[str, Any]
-    """The product's variables."""
-    attrs: dict[str, Any]
     known: Bools
     """The block has a level, and noise or a bound on it."""
     bounded: Bools
     """It is unresolved, and its noise is taken as white and at the upper bound."""
     step: Floats
     """Of the converter; 0 for counts that were not rounded."""
-    uneven: Floats
-    """(channel, time): the rms of the codes' widths, as a fraction of the step."""
     pattern: Floats
-    shape: Floats
-    """The matrix that turns white noise of unit variance into a burst's departures."""
-    allan_variance: Floats
-    offset_variance: Floats
     sample_variance: Floats
-    response: Floats
-    bias: Floats
-    """The converter's error in a mean of any length: that of rounding, and of uneven codes."""
-
-    @property
-    def period(self) -> float:
-        return float(self.attrs["scan_period"])
-
-    @property
-    def steady(self) -> bool:
-        """Whether calibrations follow so closely that several can be averaged."""
-        return instrument_class(self.attrs["instrument"]).steady_between_scans
-
-    def slots(self, block: int) -> int:
-        """Return the number of scan periods in a block."""
-        start, end = self.values["time_bounds"][block]
-        return max(round((end - start) / np.timedelta64(1, "s") / self.period), 1)
-
-    def level(self, channel: int, view: int, block: int, scans: Floats) -> Floats:
-        """Return the level at scans from the block's start; NaN where nothing was measured."""
-        knots = self.values["level"][channel, view, :, block]
-        if not (given := np.flatnonzero(np.isfinite(knots))).size:
-            return np.full(len(scans), self.values["mean_counts"][channel, view, block])
-        place = scans * self.period / self.values["knot_spacing"][block]
-        near = np.isfinite(knots[np.minimum(np.rint(place).astype(np.intp), len(knots) - 1)])
-        return np.where(near, np.interp(place, given, knots[given]), np.nan)
-
-    def pixel_variance(self, samples: int) -> Floats:
-        """Return the analogue variance of the mean of so many neighbouring samples."""
-        runs = sliding_window_view(self.shape, samples, axis=-2).mean(-1)
-        return self.offset_variance + (runs**2).sum(-1).mean(-1)
+    """Analogue, with the scan's offset if scans are neighbours, and else with the pattern."""
+    shape: Floats = field(init=False)
+    """The matrix that turns white noise of unit variance into departures from a burst's mean."""
+    white_variance: Floats = field(init=False)
+    """Of a burst's analogue mean, from the noise of its samples alone."""
+    measured_variance: Floats = field(init=False)
+    """Of the rounded samples about their burst's mean and pattern."""
+    mean_variance: Floats = field(init=False)
+    """Of a burst's mean count, from the noise of its samples and their rounding."""
+    offsets: Offsets = field(init=False)
+    offsets_told: Bools = field(init=False)
+    """By channel: the product can tell whether there are any."""
+    response: Floats = field(init=False)
+    """The mean change of the counts with the analogue signal."""
+    rounding: dict[tuple[int, int, int], Rounding] = field(default_factory=dict)
 
     def pooled(self, values: Floats) -> Floats:
         """Return the mean over the known blocks, weighted by their scans."""
         with np.errstate(invalid="ignore"):
             return weighted_mean(values, self.values["scan_count"] * self.known)[..., 0]
 
+    def check_earth_samples(self, samples: int) -> None:
+        """Raise `SettingsError` unless the noise of a mean of so many samples is known."""
+        if not _is_count(samples) or samples > self.samples:
+            raise SettingsError(
+                f"earth_samples is a whole number from 1 to {self.samples}, not {samples!r}: "
+                "the noise of a mean is known only as far as a burst reaches"
+            )
+
+    def rounding_variance(self, samples: int) -> Floats:
+        """Return what rounding adds to a pixel: that of its samples, and that of their mean."""
+        return self.step**2 / 12 * (1 / samples + (samples > 1))
+
+    def threshold_variance(self) -> Floats:
+        """Return the variance that uneven codes give to a mean of any length."""
+        result, uneven = np.zeros(self.known.shape), np.nan_to_num(self.values["code_unevenness"])
+        for at, rounding in self.rounding.items():
+            sigma = np.sqrt(self.sample_variance[at]) / self.step[at]
+            result[at] = self.step[at] * rounding.threshold_error(sigma, uneven[at[0], at[2]])
+        return result**2
+
+    def independent_variance(self, samples: int) -> Floats:
+        """Return the analogue variance of a mean of so many neighbours, less the scan's offset."""
+        runs = sliding_window_view(self.shape, samples, axis=-2).mean(-1)
+        variance = self.white_variance + (runs**2).sum(-1).mean(-1)
+        if not self.has_curves:  # Such a burst is a whole line, so an Earth line has its pattern.
+            variance += sliding_window_view(self.pattern, samples, -1).mean(-1).var(-1)
+        return np.asarray(variance)
+
+    def line_variance(self) -> Floats:
+        """Return the variance of the offset of an Earth line that its calibration does not have."""
+        return self.offsets.own + (not self.has_curves) * _BEYOND_A_CYCLE * self.offsets.common
+
+    def drift_variance(self) -> Floats:
+        """Return what the level's slope adds to a scan-to-scan variance."""
+        squares = self.slopes().swapaxes(2, 3) ** 2 / 2
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(weighted_mean(squares, np.ones(1))[..., 0])
+
     @np.errstate(all="ignore")
     def sample_correlation(self) -> Floats:
         """Return, by view, the correlation between channels of the analogue noise in a burst."""
-        steps = np.diff(self.pattern) ** 2
-        patterned = steps.sum(-1) / (2 * max(steps.shape[-1], 1))
-        measured = np.maximum(self.values["allan_deviation"] ** 2 - patterned, 0)
-        analogue = self.response**2 * self.allan_variance
-        ratio = np.sqrt(self.pooled(measured) / self.pooled(analogue))
-        return undilute(self.values["channel_correlation"], ratio)
+        analogue = (self.shape**2).sum((-2, -1)) / max(self.samples - 1, 1)
+        patterned = 0 if self.has_curves else self.pattern.var(-1)
+        measured = self.pooled(self.measured_variance + patterned)
+        ratio = np.sqrt(measured / self.pooled(self.response**2 * (analogue + patterned)))
+        return undilute(self.burst_correlation(), ratio)
+
+    def burst_correlation(self) -> Floats:
+        """Return that of the counts, as (channel, view, channel), or an older product's nearest."""
+        found = self.values.get("burst_channel_correlation", np.nan)
+        if not np.isnan(found).all():
+            return np.asarray(found)
+        if self.has_curves:
+            return np.asarray(self.values["channel_correlation"])
+        # Differences miss a ripple, and the mean of a few bursts does not.
+        patterns = np.nan_to_num(self.values["burst_pattern"])
+        return correlation_of(np.einsum("avst,bvst->vab", patterns, patterns)).swapaxes(0, 1)
 
     @np.errstate(all="ignore")
     def offset_correlation(self) -> Floats:
-        """Return, by view, the correlation between channels of the analogue burst means."""
-        analogue = self.pooled(self.response**2 * self.offset_variance)
-        ratio = self.values["mean_allan_deviation"][..., 0] / np.sqrt(analogue)
-        return undilute(self.values["scan_channel_correlation"], ratio)
+        """Return, by view, the correlation between channels of the scans' offsets."""
+        white = np.sqrt(self.pooled(self.mean_variance)).T
+        explained = np.nan_to_num(self.burst_correlation().swapaxes(0, 1)) * outer(white)
+        shared = self.pooled(self.response**2 * self.offsets.shared()).T
+        if self.has_curves:
+            total = outer(self.values["mean_allan_deviation"][..., 0].T)
+            total *= self.values["scan_channel_correlation"].swapaxes(0, 1)
+            slopes = self.slopes()
+            total -= _covariance(slopes.reshape(*slopes.shape[:2], -1).swapaxes(0, 1)) / 2
+        else:
+            means, cycles = self.cycle_means()
+            total, explained = _covariance(cycle_changes(means[:, 0], cycles)), explained[:1]
+        return possible((total - explained) / outer(np.sqrt(shared)))
 
 
-def model_of(product: "xr.Dataset") -> Model:
-    """Return the model of one orbit's product, or say why it has none."""
-    values, attrs = _checked(product)
-    by_block = values["mean_counts"].shape
-    samples = values["burst_pattern"].shape[2]
+@np.errstate(all="ignore")
+def model_of(orbit: MeasuredOrbit, window: int = 1, *, bounds: bool = True) -> Model:
+    """Return the model of an orbit's noise.
+
+    The offsets are fitted for a calibration that averages ``window`` scans. Without ``bounds``, an
+    unresolved block takes the noise of those beside it, where its upper bound allows.
+    """
+    if not _is_count(window):
+        raise SettingsError(f"the window is a whole number of scans from 1 up, not {window!r}")
+    values = orbit.values
     bound = np.where(
         np.isnan(values["allan_deviation_upper_bound"]),
         np.fmax(values["allan_deviation"], values["scan_allan_deviation"]),
         values["allan_deviation_upper_bound"],
     )
-    structure = np.moveaxis(values["structure_function"], 2, -1)
-    known = np.isfinite(values["mean_counts"] + bound)
-    bounded = known & np.isnan(structure[..., 0])
-    structure = np.where(bounded[..., None], 2 * bound[..., None] ** 2, structure)
-    # A lag can be lost where the first is not; it is then taken as white.
-    structure = np.where(np.isnan(structure), structure[..., :1], structure)
     rounded = values["quality_flag"] & Quality.NOT_ROUNDED == 0
+    step = rounded * sample_error.code_width(values)
+    known = np.isfinite(values["mean_counts"] + bound)
+    structure = np.moveaxis(values["structure_function"], 2, -1)
+    bounded = known & np.isnan(structure[..., 0])
+    # A lag can be lost where the first is not; it is then white, as an unresolved block is.
+    structure = np.where(np.isnan(structure), structure[..., :1], structure)
+    shape = _departures(np.nan_to_num(structure, nan=2.0), orbit.samples)
+    within = (shape**2).sum((-2, -1)) / (orbit.samples - 1)
+    shape /= np.sqrt(np.where(within > 0, within, 1))[..., None, None]
+    within = np.where(bounded, np.nan, within)
+
     model = Model(
         values,
-        attrs,
+        orbit.attrs,
+        orbit.instrument,
         known,
         bounded,
-        step=rounded * np.nan_to_num(values.get("code_width", 1.0), nan=1.0),
-        uneven=np.nan_to_num(values.get("code_unevenness", np.zeros(by_block[::2]))),
+        step,
         pattern=np.nan_to_num(np.moveaxis(values["burst_pattern"], 2, -1)),
-        shape=_departures(np.nan_to_num(structure), samples),
-        allan_variance=structure[..., 0] / 2,
-        offset_variance=np.full(by_block, np.nan),
-        sample_variance=np.full(by_block, np.nan),
-        response=np.ones(by_block),
-        bias=np.zeros(by_block),
+        sample_variance=_sample_deviation(orbit) ** 2 - step**2 / 12,
     )
-    for channel, view, block in np.argwhere(known).tolist():
-        _scan_to_scan(model, (channel, view, block))
+    _complete_samples(model, within, bound**2, bounds)
+    if model.has_curves:
+        _add_rounding(model)
+        independent = _with_curves(model, within, window)
+    else:
+        independent = _with_cycles(model, window)
+        _add_rounding(model)
+    model.shape = shape * np.sqrt(np.nan_to_num(independent))[..., None, None]
+    # Samples that offset each other, as with blue noise, have a steadier mean than white ones.
+    steadier = np.clip(1 + model.samples * model.offsets.own / independent, _LEAST_SHARE, 1)
+    model.white_variance = steadier * independent / model.samples
+    lacking = model.response**2 * (1 - steadier) * independent
+    model.mean_variance = np.maximum(model.measured_variance - lacking, 0) / model.samples
+    model.offsets = model.offsets._replace(own=np.maximum(model.offsets.own, 0))
     return model
 
 
-def square_root(matrices: Floats) -> Floats:
-    """Return the symmetric root of each matrix, with any negative eigenvalue taken as 0."""
-    values, vectors = np.linalg.eigh(matrices)
-    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :] @ vectors.swapaxes(-1, -2)
+def _is_count(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
 
 
-def undilute(measured: Floats, ratio: Floats) -> Floats:
-    """Return (view, channel, channel) correlations of the part of the noise that channels share.
+def _sample_deviation(orbit: MeasuredOrbit) -> Floats:
+    """Return ``pixel_nedt`` in counts, for products without a gain or of earlier versions too."""
+    values = orbit.values
+    stated = values["pixel_nedt"] * values["gain"][:, None]
+    if orbit.has_curves:
+        return np.where(np.isnan(stated), sample_error.from_scan_to_scan(values), stated)
+    # Version 2 has no u_pixel_nedt, and its pixel_nedt is not that of the whole burst.
+    return np.where(
+        np.isnan(values["u_pixel_nedt"]), sample_error.whole_burst_scatter(values), stated
+    )
 
-    Rounding adds variance but no covariance. ``measured`` is (channel, view, channel), and
-    ``ratio``, (channel, view), is the measured deviation over that of the part.
+
+def _complete_samples(model: Model, within: Floats, bound: Floats, bounds: bool) -> None:
+    """Give a sample's variance to the blocks that have none."""
+    values, variance = model.values, model.sample_variance
+    if model.has_curves:
+        # The level's slope is part of a scan-to-scan figure, but no error of a pixel.
+        drift = np.minimum(model.drift_variance(), (1 - _LEAST_SHARE) * variance)
+        variance = variance - drift * (drift > _STEEP * variance)
+    variance = np.where(variance > 0, variance, within)  # As where no two scans are neighbours.
+    # The counts hardly depend on the noise of an unresolved block, but they show its offsets.
+    bound = bound + np.fmax(values["scan_allan_deviation"] ** 2 - values["allan_deviation"] ** 2, 0)
+    if not bounds:
+        beside = both_views(variance, values["scan_count"])
+        beside = np.where(np.isnan(beside), model.pooled(beside)[..., None], beside)
+        bound = np.fmin(bound, beside)
+        model.bounded = model.bounded & np.isnan(variance) & np.isnan(beside)
+    model.sample_variance = np.where(model.known, np.where(variance > 0, variance, bound), np.nan)
+
+
+def _add_rounding(model: Model) -> None:
+    """Work out where the samples of each block lie between the codes, and the response there."""
+    model.response = np.ones(model.known.shape)
+    sigma = np.sqrt(model.sample_variance) / model.step
+    for channel, view, block in np.argwhere(model.known & (model.step > 0)).tolist():
+        at, slots = (channel, view, block), model.slots(block)
+        level = model.level(*at, np.linspace(0, slots - 1, min(slots, _MOST_LEVELS)))
+        if np.isfinite(level).any():
+            places = (level[:, None] + model.pattern[at]) / model.step[at]
+            model.rounding[at] = rounding = Rounding(places)
+            model.response[at] = max(rounding.response(sigma[at]), _LEAST_RESPONSE)
+
+
+def _with_curves(model: Model, within: Floats, window: int) -> Floats:
+    """Fit the offsets to the stability curves; return the variance that they leave to a sample."""
+    values, samples, variance = model.values, model.samples, model.sample_variance
+    along = values["scan_allan_deviation"] ** 2
+    measured = np.where(along == 0, 0.0, (1 - values["striping"]) * along)
+    model.measured_variance = np.where(np.isnan(measured), variance + model.step**2 / 12, measured)
+    allan, terms = values["mean_allan_deviation"][..., 0] ** 2, values["mean_allan_terms"]
+    of_file = model.pooled(model.measured_variance)
+    # The curves are those of the whole file, also where the product was cut to some blocks.
+    by_size = values["scan_allan_deviation_by_size"][..., :_LONGEST_RUN][..., -1] ** 2
+    cut = (values["scan_count"].sum(-1) <= terms[..., 0]) & (by_size > allan) & (samples > 1)
+    of_file = np.where(cut, (by_size - allan) * samples / max(samples - 1, 1), of_file)
+    found = fit_offsets(
+        values["averaging_scans"],
+        values["mean_hadamard_deviation"] ** 2,
+        terms,
+        of_file / samples,
+        samples,
+        values.get("view_correlation", np.full(len(terms), np.nan)),
+        window,
+    )
+    model.offsets_told = np.isfinite(values["mean_hadamard_deviation"][..., 0]).all(1)
+
+    # The offsets keep one share of a sample's variance, unless some block says otherwise.
+    seen = model.pooled(model.response**2 * variance)
+    share = np.nan_to_num(model.pooled(model.measured_variance) / of_file / seen)
+    shared = found.shared() * share
+    share *= np.minimum((1 - _LEAST_SHARE) / np.abs(shared), 1)
+    scale = share[..., None] * variance
+    excess = 1 + samples * values["striping"] / (1 - values["striping"])
+    usual = (1 + samples * found.shared() / of_file)[..., None]
+    error = np.sqrt(5 / values["scan_count"])
+    apart = (np.abs(np.log(excess / usual)) > _APART * error) & (excess > 1)
+    own = np.maximum(variance - within, 0) / found.shared()[..., None]
+    unlike = (apart.any(-1) & (found.shared() > 0))[..., None] & np.isfinite(own)
+    scale = np.where(unlike, own, scale)
+    *fast, bend = (part[..., None] for part in found)
+    model.offsets = Offsets._make([*(part * scale for part in fast), bend * np.ones(scale.shape)])
+    return np.asarray(variance - model.offsets.shared())
+
+
+def _with_cycles(model: Model, window: int) -> Floats:
+    """Take the offsets from the cycles' space means; return a sample's variance less its pattern.
+
+    The warm means also follow the target's temperature, so they cannot tell.
     """
-    ratio = np.where(np.isfinite(ratio), ratio, 1.0).T
-    matrices = np.nan_to_num(measured.swapaxes(0, 1).astype(np.float64))
-    matrices = np.clip(matrices * ratio[:, :, None] * ratio[:, None, :], -1, 1)
-    identity = np.eye(ratio.shape[1], dtype=bool)
-    matrices = np.where(identity, 1.0, matrices)
-    # Each pair has its own scans and its own scaling, so the matrix need not be a possible one.
-    values, vectors = np.linalg.eigh(matrices)
-    matrices = vectors * np.maximum(values, _LEAST_EIGENVALUE)[:, None] @ vectors.swapaxes(1, 2)
-    scale = np.sqrt(matrices.diagonal(0, 1, 2))
-    matrices = (matrices + matrices.swapaxes(1, 2)) / (2 * scale[:, :, None] * scale[:, None, :])
-    return np.where(identity, 1.0, matrices)
+    variance = model.sample_variance
+    # The pattern of a few bursts holds some of their noise, which must not count twice.
+    measured = sample_error.whole_burst_scatter(model.values) ** 2
+    fitted, scans = model.pattern.var(-1), model.values["scan_count"]
+    locked = fitted > measured / scans * (1 + _APART * np.sqrt(2 / model.samples))
+    pattern = np.where(locked, (scans * fitted - measured) / (scans - 1), 0)
+    pattern = np.fmin(pattern, (1 - _LEAST_SHARE) * variance)
+    model.pattern *= np.sqrt(np.nan_to_num(pattern / fitted))[..., None]
+    model.measured_variance = np.maximum(measured - pattern, 0)
 
-
-def _checked(product: "xr.Dataset") -> tuple[dict[str, Any], dict[str, Any]]:
-    attrs = getattr(product, "attrs", {})
-    if "scan_period" not in attrs or "product_kind" not in attrs:
-        raise SettingsError("this takes a noise product, from open_product or characterise")
-    if attrs["product_kind"] != "orbit":
-        raise SettingsError(
-            f"this takes the product of an orbit (*.noise.nc), and this one's kind is "
-            f"'{attrs['product_kind']}'"
-        )
-    values = from_dataset(product, _NEEDED).values
-    if values["view_name"].tolist() != ["space", "warm"] or not values["scan_count"].size:
-        raise SettingsError("this needs both views, and at least one channel and block")
-    if any("time" in dims_of(name, values[name]) for name in FILE_VARIABLES.keys() & values.keys()):
-        raise SettingsError("this takes one product, not several that were joined")
-    others = values["other_channel_name"].tolist()
-    if lost := set(values["channel_name"].tolist()) - set(others):
-        raise SettingsError(f"'other_channel' must keep channel {min(lost)}")
-    chosen = [others.index(name) for name in values["channel_name"].tolist()]
-    for name in ("channel_correlation", "scan_channel_correlation"):
-        values[name] = values[name][:, :, chosen]
-    return values, dict(attrs)
+    means, cycles = model.cycle_means()
+    white = model.pooled(model.measured_variance)[:, 0] / model.samples
+    changes = [cycle_changes(view, cycles) for view in means.swapaxes(0, 1)]
+    line = line_variance(changes[0], white, model.samples)
+    common = np.nan_to_num(np.minimum(view_covariance(*changes), line))[:, None, None]
+    model.offsets_told = np.isfinite(line)
+    bend = np.zeros(means.shape[:2])
+    if window > 1 and len(cycles) > 2:
+        curved = np.diff(means, 2)[..., cycles[2:] - cycles[:-2] < 2.5]
+        curved = weighted_mean(curved**2 / 6, np.ones(1))[..., 0]
+        bend = np.fmax(curved - (white + np.nan_to_num(line))[:, None], 0)
+    none = np.zeros(variance.shape)
+    own = np.nan_to_num(line)[:, None, None] - common + none
+    model.offsets = Offsets(own, common + none, none, none, bend[..., None] + none)
+    return np.asarray(variance - pattern)
 
 
 def _departures(structure: Floats, samples: int) -> Floats:
@@ -206,59 +329,7 @@ def _departures(structure: Floats, samples: int) -> Floats:
     return square_root(-centre @ by_pair @ centre / 2)
 
 
-def _scan_to_scan(model: Model, at: tuple[int, int, int]) -> None:
-    """Fill in what follows from the block's level and its scan-to-scan deviation."""
-    slots = model.slots(at[2])
-    scans = np.linspace(0, slots - 1, min(slots, _MOST_LEVELS))
-    level = model.level(*at, scans)
-    drift = np.diff(level) / np.diff(scans)
-    drift = drift[np.isfinite(drift)]
-    level, step = level[np.isfinite(level)], model.step[at]
-    rounding = None
-    if step and level.size:
-        rounding = Rounding((level[:, None] + model.pattern[at]) / step)
-
-    within = (model.shape[at] ** 2).sum() / model.pattern.shape[-1]
-    drifting = float(drift @ drift) / max(2 * len(drift), 1)
-    offset = _offset_variance(model, at, within, drifting, rounding)
-    model.offset_variance[at], model.sample_variance[at] = offset, within + offset
-    if rounding:
-        sigma = np.sqrt(within + offset) / step
-        model.response[at] = max(rounding.response(sigma), _LEAST_RESPONSE)
-        if model.bounded[at]:
-            bias = rounding.bias_under_bound(sigma, model.values["mean_counts"][at] / step)
-        else:
-            bias = rounding.bias(sigma)
-        uneven = model.uneven[at[0], at[2]]
-        model.bias[at] = step * np.hypot(bias, rounding.threshold_error(sigma, uneven))
-
-
-def _offset_variance(
-    model: Model, at: tuple[int, int, int], within: float, drift: float, rounding: Rounding | None
-) -> float:
-    """Return the variance of a burst's mean with which the counts scatter as was measured.
-
-    ``within`` is the variance of the departures, and ``drift`` the level's share of the
-    scan-to-scan variance.
-    """
-    values, step, samples = model.values, model.step[at], model.pattern.shape[-1]
-    measured = values["scan_allan_deviation"][at] ** 2
-    white = model.allan_variance[at] / samples
-    if np.isnan(measured):
-        return white
-    if model.bounded[at]:
-        # The counts hardly depend on the noise here, so they cannot be turned back into it.
-        return white + np.fmax(measured - drift - values["allan_deviation"][at] ** 2, 0)
-    found = measured - drift - within
-    if rounding:
-        # Near a threshold the counts' variance is 1/4 whatever the noise. What the samples of a
-        # burst have in common still tells, through a response that depends on the answer.
-        shared, found = values["striping"][at] * measured - drift, white
-        for _ in range(_ROUNDS):
-            response = rounding.response(np.sqrt(within + found) / step)
-            found = np.fmax(shared / max(response, 1.0) ** 2 + within / (samples - 1), 0)
-        if response < _AT_A_THRESHOLD:
-            found = rounding.analogue_variance((measured - drift) / step**2) * step**2 - within
-    # A difference of two variances can come out at nothing, which the burst means then deny.
-    of_means = values["mean_allan_deviation"][*at[:2], 0] ** 2 - step**2 / (4 * samples) - drift
-    return np.fmax(found, np.clip(np.nan_to_num(of_means), 0, white) / 2)
+def _covariance(series: Floats) -> Floats:
+    """Return the mean products of (..., channel, n) series, where both have a value."""
+    known, values = np.isfinite(series).astype(float), np.nan_to_num(series)
+    return values @ values.swapaxes(-1, -2) / np.maximum(known @ known.swapaxes(-1, -2), 1)

@@ -36,9 +36,14 @@ _SLOPE = _DENSITY.sum(-1)
 
 
 class Rounding:
-    """The rounding of samples whose levels, (scan, sample), lie as given between the codes."""
+    """The rounding of samples whose levels, (scan, sample), lie as given between the codes.
+
+    A scan that was not measured has NaN.
+    """
 
     def __init__(self, levels: Floats) -> None:
+        self._measured = np.isfinite(levels[:, 0])
+        levels = levels[self._measured]
         self._bins = np.minimum((levels + 0.5) % 1 * _BINS, _BINS - 1).astype(np.intp)
         self._mean_level = levels.mean()
         self._shares = np.bincount(self._bins.ravel(), minlength=_BINS) / levels.size
@@ -55,29 +60,34 @@ class Rounding:
         """Return the mean change of the counts with the level; a covariance is scaled by it."""
         return float(np.interp(sigma, _SIGMAS, self._slopes))
 
-    def bias(self, sigma: float, shift: int = 0) -> float:
-        """Return the root mean square error of a burst's mean that no averaging removes.
+    def bias_by_scan(self, sigma: float, mean_count: float | None = None) -> Floats:
+        """Return the error of each burst's mean that no averaging removes; 0 where there is none.
 
-        The levels are first raised by ``shift`` bins.
+        With a ``mean_count``, the levels are first moved to where this noise would give it.
         """
+        result = np.zeros(len(self._measured))
         if sigma >= DITHERED:
-            return 0.0
-        by_scan = _BIAS[_row(sigma)][(self._bins + shift) % _BINS].mean(1)
-        return float(np.sqrt(np.mean(by_scan**2)))
+            return result
+        by_place, shift = _BIAS[_row(sigma)], 0
+        if mean_count is not None:
+            biases = by_place[(np.arange(_BINS) + _SHIFTS[:, None]) % _BINS] @ self._shares
+            means = self._mean_level + _SHIFTS / _BINS + biases
+            shift = _SHIFTS[np.abs(means - mean_count).argmin()]
+        result[self._measured] = by_place[(self._bins + shift) % _BINS].mean(1)
+        return result
+
+    def bias(self, sigma: float, mean_count: float | None = None) -> float:
+        """Return the root mean square of `bias_by_scan`."""
+        return float(np.sqrt(np.mean(self.bias_by_scan(sigma, mean_count)[self._measured] ** 2)))
 
     def bias_under_bound(self, bound: float, mean_count: float) -> float:
         """Return `bias` for noise of which only an upper bound is known.
 
         Less noise means more bias, so the bound alone would understate it. This is the root mean
-        square over several smaller sigmas, each with the level at which it gives the mean count
-        that was measured.
+        square over several smaller sigmas.
         """
-        shifted = (np.arange(_BINS) + _SHIFTS[:, None]) % _BINS
-        squares = []
-        for sigma in bound * _BELOW_THE_BOUND:
-            means = self._mean_level + _SHIFTS / _BINS + _BIAS[_row(sigma)][shifted] @ self._shares
-            squares.append(self.bias(sigma, _SHIFTS[np.abs(means - mean_count).argmin()]) ** 2)
-        return float(np.sqrt(np.mean(squares)))
+        biases = [self.bias(sigma, mean_count) for sigma in bound * _BELOW_THE_BOUND]
+        return float(np.sqrt(np.mean(np.square(biases))))
 
     def threshold_error(self, sigma: float, unevenness: float) -> float:
         """Return the error of a mean count that comes from thresholds that are out of place.

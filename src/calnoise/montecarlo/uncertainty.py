@@ -11,8 +11,9 @@ from calnoise._files import atomic_path
 from calnoise._flags import flag_attributes
 from calnoise._version import __version__
 from calnoise.errors import OutputError
-from calnoise.montecarlo.budget import Budget, Caveat, make_budget
+from calnoise.montecarlo.budget import DEFAULT_WINDOW, Budget, Caveat, make_budget
 from calnoise.montecarlo.model import Model, model_of
+from calnoise.montecarlo.orbit import measured_orbit
 from calnoise.product.mission import mission_of
 from calnoise.product.variables import VARIABLES
 
@@ -25,6 +26,7 @@ _QUANTITIES = {
 _COMPONENTS = {
     "noise": "analogue noise",
     "rounding": "rounding",
+    "line": "the offset that the pixels of a line share",
     "bias": "the converter's error that averaging does not remove",
 }
 _CARRIED = (
@@ -52,8 +54,8 @@ def uncertainty_input(
     window
         The scans that a calibration averages. By default 8, or fewer if the file is too short.
     curve
-        The stability curve that gives the uncertainty of that average: ``hadamard`` for a window
-        centred on its scan, which cancels linear drift, or ``allan``, which keeps the drift.
+        ``hadamard`` for a window centred on its scan, which cancels linear drift, or ``allan``,
+        which adds the drift.
     rounding_bias
         Count ``u_space_counts_bias`` and ``u_warm_counts_bias`` among the components. They are the
         error that the converter leaves in an average of any length, which the curve cannot see.
@@ -75,7 +77,7 @@ def uncertainty_input(
         If it is not the product of an orbit, no channel can be calibrated, or the window is longer
         than the measured curve.
     """
-    model = model_of(product)
+    model = model_of(measured_orbit(product), DEFAULT_WINDOW if window is None else window)
     budget = make_budget(model, window, curve, earth_samples)
     bounds = model.values["time_bounds"][budget.blocks]
     matrices = _window_overlap(bounds, budget.window * model.period)
@@ -83,23 +85,27 @@ def uncertainty_input(
 
     # obsarray takes the dataset's first dimensions for those of every variable, so these lead.
     variables: dict[str, Any] = {}
-    for name, (value, components, correlation) in budget.quantities.items():
+    for name, (value, components, correlations) in budget.quantities.items():
         counted = [f"u_{name}_{part}" for part in components if part != "bias" or rounding_bias]
         about = _about(_QUANTITIES[name], "count") | {"unc_comps": counted}
         about["ancillary_variables"] = " ".join([*counted, "uncertainty_flag"])
         variables[name] = (_DIMS, value, about)
         for part, values in components.items():
             by_time = "random" if name == "earth_counts" else overlap
+            matrix = f"err_corr_{name}" if part == "noise" else f"err_corr_{name}_{part}"
+            if part in correlations:
+                about = _about(f"correlation between channels of the {part} in {name}", "1")
+                matrices[matrix] = (("channel", "other_channel"), correlations[part], about)
             forms = {
-                "channel": f"err_corr_{name}" if part == "noise" else "random",
+                "channel": matrix if part in correlations else "random",
                 "time": "systematic" if part == "bias" else by_time,
             }
             about = _about(f"standard uncertainty of {name} from {_COMPONENTS[part]}", "count")
             flat = (name, part) == ("earth_counts", "rounding") and earth_samples == 1
             about["pdf_shape"] = "rectangular" if flat else "gaussian"
             variables[f"u_{name}_{part}"] = (_DIMS, values, about | _correlation_attributes(forms))
-        about = _about(f"correlation between channels of the noise in {name}", "1")
-        matrices[f"err_corr_{name}"] = (("channel", "other_channel"), correlation, about)
+    about = _about("correlation of the noise in space_counts with that in warm_counts", "1")
+    matrices["err_corr_views"] = ("channel", budget.between_views, about)
     for name, values in budget.calibration.items():
         variables[name] = (_DIMS, values, VARIABLES[name].attributes())
     about = _about("what stands in for a measured value") | flag_attributes(Caveat, np.int32)

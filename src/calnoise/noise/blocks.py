@@ -10,8 +10,9 @@ import numpy as np
 
 from calnoise.instruments import Instrument
 from calnoise.kernels import sums
+from calnoise.kernels.types import Bools, Floats
 from calnoise.noise import axes
-from calnoise.noise.catalogue import STATISTICS
+from calnoise.noise.catalogue import STATISTICS, has_neighbours
 from calnoise.noise.declaration import Values
 from calnoise.noise.prepare.pieces import Piece
 from calnoise.noise.prepare.screen import Screened
@@ -28,8 +29,8 @@ def measure(
     channels, _, samples = views[0].shape
     blocks = _allocate(channels, samples, piece) | screening_values(screened, piece)
     by_scan = np.full((len(ByScan._fields), *good.shape), np.nan)
-    cross = np.zeros((2, channels, len(views), channels))
-    differences = np.empty((channels, samples - 1, good.shape[-1]), np.float32)
+    cross = np.zeros((4, channels, len(views), channels))
+    differences, contrasts = np.empty((2, channels, samples - 1, good.shape[-1]), np.float32)
     for view, counts in enumerate(views):
         for channel in np.flatnonzero(good[:, view].any(-1)).tolist():
             at = channel, view
@@ -41,13 +42,28 @@ def measure(
             chosen = slice(None) if good[at].all() else good[at]
             for kept, values in zip(by_scan, _by_scan(bursts), strict=True):
                 kept[at][chosen] = values
-            # y[i, s + 1] - y[i, s], less the block's mean of it, which is the burst pattern's step.
-            pattern = bursts.sample_sums / np.diff(bursts.edges)[:, None]
-            differences[channel] = sums.burst_differences(
-                bursts.counts, bursts.edges, pattern, np.flatnonzero(good[at]), good.shape[-1]
-            )
-        cross[:, :, view] = sums.cross_sums(differences, np.ascontiguousarray(good[:, view]))
+            differences[channel], contrasts[channel] = _within_bursts(bursts, good[at], instrument)
+        known = np.ascontiguousarray(good[:, view])
+        cross[:2, :, view] = sums.cross_sums(differences, known)
+        cross[2:, :, view] = sums.cross_sums(contrasts, known)
     return Measured(blocks, ByScan(*by_scan), cross, samples, screened.stepped[..., piece.own])
+
+
+def _within_bursts(
+    bursts: GoodBursts, good: Bools, instrument: Instrument
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the differences of neighbours, and the samples about their mean, as (value, scan).
+
+    Both leave out the block's burst pattern, but the second keeps it where a burst is a whole line.
+    """
+
+    def differences(pattern: Floats) -> np.ndarray:
+        rows = np.flatnonzero(good)
+        return sums.burst_differences(bursts.counts, bursts.edges, pattern, rows, len(good))
+
+    steps = differences(bursts.sample_sums / np.diff(bursts.edges)[:, None])
+    whole = steps if has_neighbours(instrument) else differences(0 * bursts.sample_sums)
+    return steps, sums.burst_contrasts(whole)
 
 
 def _allocate(channels: int, samples: int, piece: Piece) -> Values:

@@ -69,8 +69,8 @@ class Measured(NamedTuple):
     """Product variables."""
     scans: ByScan
     cross: Floats
-    """(2, channel, view, other channel): over shared scans, the sums of x·y and of x², where x
-    and y are the two channels' differences within bursts."""
+    """(4, channel, view, other channel): over shared scans, the sums of x·y and of x², where x
+    and y are two channels' differences within bursts, and then their samples less the mean."""
     samples: int
     """In a burst."""
     stepped: Bools

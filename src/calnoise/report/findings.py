@@ -211,4 +211,4 @@ def _slow_noise(summary: Subject) -> Iterator[str]:
             named = channels_at(summary, np.flatnonzero(own)).replace("C", "c", 1)
             parts.append(f"{scans} scans for the {VIEWS[view]} view ({named})")
     if parts:
-        yield f"The Allan deviation of a calibration average is least at {listed(parts)}."
+        yield f"A centred calibration average has its least error at {listed(parts)}."

@@ -1,10 +1,4 @@
-"""The error of one Earth sample: analogue noise within and between scans, and rounding.
-
-An Earth sample lies anywhere within a code, so rounding adds a twelfth of a squared code to the
-analogue variance s² from scan to scan. From about 0.6 code of noise up, the measured scan-to-scan
-Allan variance is that sum already. Below it, the measured variance depends on where the level of
-the view lies within a code, and s² is the value for which the rounded model gives the measured one.
-"""
+"""The error of one Earth sample in kelvin: at each view's noise, and at some scenes."""
 
 import numpy as np
 
@@ -20,15 +14,14 @@ from calnoise.noise.declaration import (
 )
 from calnoise.noise.flags import Quality
 from calnoise.noise.pooling import rms_of_known
+from calnoise.noise.scenes import both_views, dependence_of, scenes_of
 from calnoise.noise.stages import GoodBursts, Orbit, Statistic
+from calnoise.noise.statistics import sample_error, shared_error
+from calnoise.noise.statistics.sampling import relative_error, relative_errors
 
 SCENES = np.array([220.0, 250.0, 280.0, 300.0])
 
-_LOUD = 0.65  # Codes, as measured. From here the level's place in the code matters under 0.3 %.
-_QUIETEST = 0.1  # Codes. The six harmonics below are enough down to here.
 _FEW = 0.1  # Unresolved scans for each other one. Without any noise they would cost 5 %.
-_HARMONICS = np.arange(1, 7)
-_TRIALS = np.linspace(0, 1, 9)
 
 
 def _first_count(bursts: GoodBursts) -> Values:
@@ -38,78 +31,53 @@ def _first_count(bursts: GoodBursts) -> Values:
 ON_A_CODE = Statistic({"first_count": interim("a count of the block")}, measure=_first_count)
 
 
-def _pixel(orbit: Orbit) -> Values:
+def _from_scan_to_scan(orbit: Orbit) -> Values:
+    values, terms, samples = orbit.values, orbit.measured.scans, orbit.measured.samples
+    counts, edges = sample_error.from_scan_to_scan(values), orbit.timeline.edges
+    sampling, _ = relative_errors(terms.scan_variance, terms.allan_variance, edges, samples)
+    # A quiet block's analogue noise is known only as well as the fit knows it.
+    fitted = np.sqrt(values["structure_function_covariance"][:, :, 0, 0])
+    fitted /= 2 * values["structure_function"][:, :, 0]
+    fitted *= _analogue_share(values, counts / values["gain"][:, None])
+    quiet = sample_error.is_quiet(values["scan_allan_deviation"], values)
+    return _in_kelvin(orbit, counts, np.where(quiet, np.fmax(fitted, sampling), sampling))
+
+
+def _from_whole_bursts(orbit: Orbit) -> Values:
+    bursts, edges = orbit.measured, orbit.timeline.edges
+    counts = sample_error.from_whole_bursts(orbit.values, bursts.scans.mean, edges)
+    sampling = relative_error(bursts.scans.variance, edges, 2 / max(bursts.samples - 1, 1), 0.0)
+    return _in_kelvin(orbit, counts, sampling)
+
+
+def _in_kelvin(orbit: Orbit, counts: Floats, sampling: Floats) -> Values:
+    """Return the variables from a sample's error in counts, and its relative sampling error."""
     values, instrument = orbit.values, orbit.instrument
-    steady = instrument.steady_between_scans
-    counts = _sample_deviation(values) if steady else values["allan_deviation"]
-    nedt = np.where(counts > 0, counts, np.nan) / values["gain"][:, None]
+    counts = np.where(counts > 0, counts, np.nan)
+    nedt = counts / values["gain"][:, None]
     reference = np.full((len(nedt), 1), instrument.settings.scene_temperature)
-    scaling = instrument.response(reference) / instrument.response(np.tile(SCENES, (len(nedt), 1)))
+
+    scenes = scenes_of(values, instrument, np.tile(SCENES, (len(nedt), 1)))
+    dependence = dependence_of(counts**2, values, instrument)
+    variance = scenes.between(both_views(counts**2, values["scan_count"]), dependence)
+    sound = np.isfinite(nedt[:, 1:]) & ~scenes.assumed[:, None, None]
     return {
         "pixel_nedt": nedt,
+        "u_pixel_nedt": nedt * np.hypot(sampling, _converter_error(values, nedt)),
         "nedn": nedt * instrument.radiance_per_kelvin(reference)[:, None],
-        "scene_nedt": nedt[:, 1:] * scaling[:, :, None],
+        "scene_nedt": np.where(sound, np.sqrt(variance) / scenes.gain, np.nan),
     }
 
 
-def _sample_deviation(values: Values) -> Floats:
-    """Return the error of one sample in counts. Where it is under a code, that needs the fit."""
-    measured, width = values["scan_allan_deviation"], np.nan_to_num(values["code_width"], nan=1)
-    result = np.where(measured >= _LOUD * width, measured, np.nan)
-    quiet = (measured < _LOUD * width) & (values["allan_deviation_corrected"] > 0)
-    if quiet.any():
-        code = width[quiet]
-        level, pattern = (
-            values[name].swapaxes(2, 3)[quiet] / code[:, None]
-            for name in ("level", "burst_pattern")
-        )
-        # Where only every few codes are in use, these need not be multiples of their spacing.
-        level -= (values["first_count"][quiet] / code)[:, None]
-        sigma = values["fitted_sigma"][quiet] / code
-        analogue = _analogue_variance((measured[quiet] / code) ** 2, sigma, _phases(level, pattern))
-        result[quiet] = code * np.sqrt(analogue + 1 / 12)
-    return result
+def _analogue_share(values: Values, nedt: Floats) -> Floats:
+    """Return the share of a sample's variance that is not rounding."""
+    code = np.nan_to_num(values["code_width"], nan=1.0) / values["gain"][:, None]
+    return np.maximum(1 - (code / nedt) ** 2 / 12, 0)
 
 
-def _phases(level: Floats, pattern: Floats) -> Floats:
-    """Return c[k], the mean of cos(2 pi k (level + pattern)), as (block, k) from k = 0."""
-    k = np.arange(2 * _HARMONICS[-1] + 1)[:, None, None]
-    middle, rise = (level[:, 1:] + level[:, :-1]) / 2, np.diff(level)
-    spans = np.exp(2j * np.pi * k * middle) * np.sinc(k * rise)  # The mean along a straight line.
-    known = ~np.isnan(middle)
-    along = np.where(known, spans, 0).sum(-1) / known.sum(-1)
-    return np.asarray((along * np.exp(2j * np.pi * k * pattern).mean(-1)).real.T)
-
-
-def _analogue_variance(measured: Floats, sigma: Floats, phases: Floats) -> Floats:
-    """Return s², in squared codes, by interpolating between trial values up to the total sigma²."""
-    sigma = np.clip(sigma, 1.01 * _QUIETEST, 1.0)[:, None]  # Beyond 1, it has no further effect.
-    trials = _QUIETEST**2 + _TRIALS * (np.minimum(sigma, _LOUD) ** 2 - _QUIETEST**2)
-    expected = _rounded_variance(trials, sigma**2, phases)
-    # Only the difference that rounding makes is interpolated, and it is held beyond the last trial.
-    excess = map(np.interp, measured, expected, expected - trials)
-    return np.maximum(measured - np.fromiter(excess, float), 0.0)
-
-
-def _rounded_variance(fast: Floats, total: Floats, phases: Floats) -> Floats:
-    """Return the scan-to-scan Allan variance of rounded counts, as (block, trial).
-
-    Of the ``total`` analogue variance about the level, ``fast`` is new in every scan. The rest is
-    slower, and blurs the level: it damps c[k] to b[k]. The error of rounding x is the sum over n of
-    (-1)^n sin(2 pi n x) / (pi n). With g[n] = (-1)^n exp(-2 pi² n² fast), the variance is
-
-        fast + 1/12 + sum of g[n] b[n] (4 fast + 1 / (pi n)²)
-             - sum over n and m of g[n] g[m] (b[|n - m|] - b[n + m]) / (2 pi² n m),
-
-    where the last term is the squared mean of the error, which two scans share.
-    """
-    n, k, fast = _HARMONICS, np.arange(phases.shape[1]), fast[..., None]
-    blurred = phases[:, None] * np.exp(-2 * np.pi**2 * k**2 * (total[..., None] - fast))
-    damping = (-1.0) ** n * np.exp(-2 * np.pi**2 * n**2 * fast)
-    single = (damping * blurred[..., n] * (4 * fast + 1 / (np.pi * n) ** 2)).sum(-1)
-    products = blurred[..., abs(n - n[:, None])] - blurred[..., n + n[:, None]]
-    shared = np.einsum("btn,btnm,btm->bt", damping / n, products, damping / n) / (2 * np.pi**2)
-    return np.asarray(fast[..., 0] + 1 / 12 + single - shared)
+def _converter_error(values: Values, nedt: Floats) -> Floats:
+    """Return the relative error that uneven codes give, which more scans do not reduce."""
+    return np.nan_to_num(shared_error.size(values["u_by_code"])) * _analogue_share(values, nedt)
 
 
 def _pool(pooled: Pooled, name: str) -> Floats:
@@ -126,6 +94,21 @@ def _pool(pooled: Pooled, name: str) -> Floats:
     return np.where(stand_for_all[:, views], rms_of_known(pooled, name, scans[:, views]), np.nan)
 
 
+def _pool_uncertainty(pooled: Pooled, name: str) -> Floats:
+    """Add the steps' sampling errors as independent ones, and the converter's code by code.
+
+    A step from an earlier version, which has a value but no uncertainty, is taken to be like the
+    others.
+    """
+    blocks, nedt, whole = pooled.blocks, pooled.blocks["pixel_nedt"], pooled["pixel_nedt"]
+    sampling = np.maximum(blocks[name] ** 2 - (nedt * _converter_error(blocks, nedt)) ** 2, 0)
+    stated, every = pooled.scans_for(name), pooled.scans_for("pixel_nedt")
+    # The error of a variance x² is 2 x u.
+    squares = pooled.total(f"{name}_squares", (stated * nedt) ** 2 * sampling, power=2)
+    squares = squares / (stated.sum(-1, keepdims=True) * every.sum(-1, keepdims=True))
+    return np.hypot(np.sqrt(squares) / whole, whole * _converter_error(pooled, whole))
+
+
 _ON_SCALE = {"units_metadata": "temperature: on_scale", "coverage_content_type": "coordinate"}
 PIXEL = Statistic(
     {
@@ -135,17 +118,25 @@ PIXEL = Statistic(
         "pixel_nedt": per_block(
             "NEDT of one Earth sample: analogue noise within and between scans, and rounding",
             "K",
+            attrs={"ancillary_variables": "u_pixel_nedt quality_flag"},
             pool=_pool,
             since=2,
         ),
+        "u_pixel_nedt": per_block(
+            "standard uncertainty of the NEDT of one Earth sample",
+            "K",
+            pool=_pool_uncertainty,
+            since=3,
+        ),
         "nedn": per_block("noise of one Earth sample as radiance", RADIANCE, pool=_pool, since=2),
         "scene_nedt": per_channel(
-            "NEDT of one Earth sample at other scenes, from the warm view",
+            "NEDT of one Earth sample at a scene, from the noise of both views",
             "K",
             "scene",
             pool=_pool,
             since=2,
         ),
     },
-    derive=_pixel,
+    derive=_from_scan_to_scan,
+    derive_without_neighbours=_from_whole_bursts,
 )

@@ -36,12 +36,12 @@ def relative_errors(
     # S independent ones along scans, and of S - 1 that overlap within a burst.
     steps = max(samples - 1, 1)
     return (
-        _relative_error(along_scans, edges, 2 / samples, _WHITE_CORRELATION),
-        _relative_error(within_bursts, edges, (3 * steps - 1) / steps**2, 0.0),
+        relative_error(along_scans, edges, 2 / samples, _WHITE_CORRELATION),
+        relative_error(within_bursts, edges, (3 * steps - 1) / steps**2, 0.0),
     )
 
 
-def _relative_error(terms: Floats, edges: Ints, white: float, usual: float) -> Floats:
+def relative_error(terms: Floats, edges: Ints, white: float, usual: float) -> Floats:
     """Return that of the root of each block's mean term, as (channel, view, block).
 
     ``white`` and ``usual`` are the terms' relative variance and correlation for white noise.
