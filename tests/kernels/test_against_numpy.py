@@ -11,8 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 from scipy.stats import norm
 
-from calnoise.kernels import level_fit, level_track, rounding, scatter, screening, sums
+from calnoise.kernels import level_fit, level_track, loud_runs, rounding, scatter, screening, sums
+from calnoise.kernels.least_squares import least_squares
+from calnoise.kernels.model import SEGMENT, Blocks, Model, Models
+from calnoise.noise.statistics.block_fit import fit_blocks, make_blocks
 from calnoise.noise.statistics.pairs import pair_positions, run_weights
+from calnoise.noise.statistics.structure import estimate_structure
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -23,6 +27,11 @@ def draw(seed, fewest=2):
     counts = np.rint(rng.normal(rng.uniform(0, 60_000), rng.uniform(0.3, 30), (scans, samples)))
     edges = np.unique([0, *rng.integers(1, scans, 3), scans])
     return rng, counts, edges
+
+
+def one_block(counts, place, knots, batch_edges):
+    batches = np.array([len(batch_edges) - 1])
+    return Blocks(counts, place, knots, batch_edges[[0, -1]], batches, batch_edges[None])
 
 
 @given(seeds)
@@ -36,9 +45,8 @@ def test_pair_sums_are_exact(seed):
     assert_array_equal(totals, np.add.reduceat(counts, edges[:-1]))
     lags = [((counts[:, k:] - counts[:, :-k]) ** 2).mean(1) for k in range(1, counts.shape[1])]
     assert_allclose(by_scan, lags)
-    batches, means = sums.batch_sums(by_scan, 0, edges)
-    assert_allclose(batches.T, np.add.reduceat(lags, edges[:-1], axis=1))
-    assert_allclose(means, np.mean(lags, 1))
+    batches = scatter.batch_sums(one_block(counts, np.zeros(len(counts)), 2, edges), by_scan)
+    assert_allclose(batches[0], np.add.reduceat(lags, edges[:-1], axis=1))
 
 
 @given(seeds)
@@ -160,22 +168,23 @@ def small_block(seed):
 @given(seeds)
 def test_least_squares(seed):
     counts, place, hats, edges = small_block(seed)
-    model, misses = level_fit.least_squares(counts, place, edges, 3)
+    found = least_squares(one_block(counts, place, 3, edges))
+    *model, misses, pulls = (part[0] for part in found)
     level = np.linalg.lstsq(hats, counts.mean(1))[0]
     residual = counts - (hats @ level)[:, None]
     pattern = residual.mean(0)
     assert_allclose(np.hstack(model), [*level, *pattern, (residual - pattern).std()], atol=1e-4)
     assert_allclose(misses, residual.reshape(20, -1).mean(1), atol=1e-4)
     offsets = counts - counts.mean(1, keepdims=True) - pattern
-    pulls = scatter.pattern_shifts(counts, edges, model)
     assert_allclose(pulls[:, 3:-1], offsets.reshape(20, 10, 4).sum(1) / 200, atol=1e-9)
-    assert_allclose(np.hstack(scatter.centred(model, place)), np.hstack(model[:2]), atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_likelihood_fit_on_histograms_is_that_on_samples(seed):
     counts, place, hats, edges = small_block(seed)
-    model = level_fit.least_squares(counts, place, edges, 3)[0]
+    blocks = one_block(counts, place, 3, edges)
+    *models, residuals, scores = least_squares(blocks)
+    model = Model(*(part[0] for part in models))
 
     def chance(trial):
         miss = counts - (hats @ trial[:3])[:, None] - trial[3:-1]
@@ -190,16 +199,24 @@ def test_likelihood_fit_on_histograms_is_that_on_samples(seed):
     assert model[-1] == pytest.approx(best[-1], rel=0.01)
     assert_allclose(model[:3, None] + model[3:-1], best[:3, None] + best[3:-1], atol=0.02)
     assert_allclose(found.terms["chance"][cell_of], chance(model), atol=0.04)
-    scores = level_fit.influence(cells, found.terms, cell_of, edges, found.model).scores
-    assert_allclose(scores[:, 3:-1], found.terms["by_mean"][cell_of].reshape(20, 10, 4).sum(1))
+    whole = level_fit.fit_blocks(blocks, np.ones(1, bool), Models(*models), residuals, scores)
+    assert_allclose(np.hstack([part[0] for part in models]), model)
+    assert_allclose(scores[0, :, 3:-1], found.terms["by_mean"][cell_of].reshape(20, 10, 4).sum(1))
+    information = np.tril(found.information) + np.tril(found.information, -1).T
+    assert_allclose(whole.covariance[0] @ information, np.eye(8), atol=1e-6)
+    distances = found.terms["distance"][cell_of]
+    assert whole.support["third_codes"] == (abs(distances) >= 1).sum()
+    loud = norm.logpdf(distances, 0, np.sqrt(4 * model[-1] ** 2 + 1 / 12))
+    assert_allclose(whole.evidence, (loud - np.log(found.terms["chance"][cell_of])).sum(1), atol=1)
 
 
 @given(seeds)
 def test_solve(seed):
     rng = np.random.default_rng(seed)
-    root, rows = rng.normal(size=(12, 6)), rng.normal(size=(3, 6))
-    expected = np.linalg.solve(root.T @ root, rows.T).T
-    assert_allclose(level_fit.solve(root.T @ root, rows), expected)
+    root, columns = rng.normal(size=(12, 6)), rng.normal(size=(6, 3))
+    expected = np.linalg.solve(root.T @ root, columns)
+    level_fit.solve(root.T @ root, columns)
+    assert_allclose(columns, expected)
 
 
 @given(seeds)
@@ -216,10 +233,12 @@ def test_rounding_is_undone(seed):
         axis=0,
     )
     measured = ((codes - np.rint(grid)) ** 2 * second).sum(0) @ norm.pdf(grid, level, sigma) / 500
-    model = level_fit.Model(np.array([level, level]), np.array([0, offset]), sigma)
-    segments = np.array([(0.5, 1, 0)], level_fit.SEGMENT)
-    found, _ = rounding.structure_function(np.array([measured]), model, segments)
-    assert found.structure[0] == pytest.approx(2 * sigma**2 * (1 - correlation), rel=1e-3)
+    models = Models(np.array([[level, level]]), np.array([[0, offset]]), np.array([sigma]))
+    segments, edges = np.array([(0.5, 1, 0)], SEGMENT), np.arange(2)
+    found = rounding.structure_function(
+        np.array([[measured]]), np.ones(1, bool), models, segments, edges
+    )
+    assert found.structure.item() == pytest.approx(2 * sigma**2 * (1 - correlation), rel=1e-3)
 
 
 @given(seeds)
@@ -229,28 +248,39 @@ def test_the_part_of_the_sums_that_the_level_explains(seed):
     place, knots = np.arange(100) / 100, rng.random(2)
     level = np.interp(place, [0, 1], knots)
     by_scan = (np.exp(2j * np.pi * level[:, None] * [1, 2]) @ by_level[:, 1:].T).real
-    found = rounding.explained_by_level(np.arange(0, 101, 5), place, knots, by_level)
-    assert_allclose(found, by_scan.reshape(20, 5, 2).sum(1), atol=0.1)
+    blocks = one_block(np.zeros((100, 2)), place, 2, np.arange(0, 101, 5))
+    found = by_level @ rounding.batch_harmonics(blocks, np.ones(1, bool), knots[None])[0, :3]
+    assert_allclose(found.real.T, by_scan.reshape(20, 5, 2).sum(1), atol=0.1)
 
 
 @given(seeds)
 def test_subtraction_scatter_and_steps(seed):
     rng = np.random.default_rng(seed)
-    model, edges = (
-        level_fit.Model(rng.normal(size=2), rng.normal(size=4), 1.0),
-        np.arange(0, 201, 10),
-    )
-    lag_sums, pulls = rng.uniform(500, 600, (20, 3)), rng.normal(size=(20, 7))
-    measured, pattern = lag_sums.mean(0) / 10, model.pattern
-    structure, slope, by_model = rounding.subtract_pattern(measured, model, 1 / 6)
-    steps = [np.mean((pattern[k:] - pattern[:-k]) ** 2) for k in (1, 2, 3)]
-    assert_allclose(structure, measured - steps - 1 / 6)
-    shares = (lag_sums - lag_sums.mean(0)) / 200 - pulls @ by_model.T
-    found = scatter.covariance(lag_sums, pulls @ by_model.T, edges, slope, False)
-    assert_allclose(found, shares.T @ shares * 20 / 19 * (200 / 199) ** 2)
-    misses = rng.normal(size=20)
-    found = scatter.level_steps(misses, lag_sums, edges, 1.0)[0]
-    assert_allclose(found[3:-3], np.convolve(misses, [1, 1, 1, 0, -1, -1, -1], "valid") / 3)
+    counts, edges = rng.normal(rng.normal(size=4), 5, (200, 4)), np.array([0, 200])
+    blocks = make_blocks(counts, np.arange(200) / 200, 2, edges)
+    fit = fit_blocks(blocks, sums.pair_sums(counts, edges)[2], np.zeros(1, bool))
+    found, noise = estimate_structure(fit), counts - counts.mean(0)
+    steps = [(noise[:, k:] - noise[:, :-k]) for k in (1, 2, 3)]
+    by_batch = np.array([(step**2).reshape(100, -1).mean(1) for step in steps]) * 200 / 199
+    assert_allclose(found.structure[0], by_batch.mean(1))
+    assert_allclose(found.covariance[0], np.cov(by_batch) / 100)
+    misses = rng.normal(size=(1, 100))
+    steps = scatter.level_steps(blocks, misses, fit.lag_sums, np.ones(1))[0][0]
+    assert_allclose(steps[3:-3], np.convolve(misses[0], [1, 1, 1, 0, -1, -1, -1], "valid") / 3)
+
+
+@given(seeds)
+def test_medians_of_groups_and_runs(seed):
+    rng, counts, edges = draw(seed)
+    values, sizes = counts[:, 0] % 7, np.minimum(rng.integers(1, 4), np.diff(edges))
+    expected = [
+        np.median(part[: len(part) // size * size].reshape(-1, size).mean(1))
+        for part, size in zip(np.split(values, edges[1:-1]), sizes, strict=True)
+    ]
+    assert_allclose(loud_runs.median_of_groups(values, edges, sizes), expected)
+    evidence = np.array([-1, 3, -1, 3, -9, 3, -5, 3, 2, 5, -1.0])
+    marked = loud_runs.runs(evidence, np.array([0, 8, 11]), np.array([4.0, 4.0]))
+    assert np.flatnonzero(marked).tolist() == [1, 2, 3, 8, 9]
 
 
 @given(seeds)

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from support.made import PATTERN, flagged, measured
 
-from calnoise.noise.statistics.digitisation import correct_block
+from calnoise.kernels.sums import pair_sums
+from calnoise.noise.statistics.digitisation import correct_blocks
+from calnoise.noise.statistics.refits import View
 
 BLOCKS, SCANS = 200, 1000
 PLACE = np.arange(SCANS) / 100
@@ -16,18 +18,18 @@ LEVELS = ((0.0, 0), (0.25, 0), (0.5, 0), (None, 0), (None, 1.5), (None, 4), (Non
 
 
 def run_case(rng, size, fraction, drift, pattern):
-    rows = []
-    for _ in range(BLOCKS):
-        level = 500 + (rng.random() if fraction is None else fraction) + drift * PLACE / 10
-        analogue = level[:, None] + pattern * PATTERN + size * rng.standard_normal((SCANS, 10))
-        with np.errstate(all="ignore"):
-            found = correct_block(np.rint(analogue), PLACE, 11)
-        value = np.sqrt(found.structure[0] / 2)
-        rows.append(
-            (found.resolved, value, found.covariance[0, 0] ** 0.5 / 4 / value, found.upper_bound)
-        )
-    resolved, value, uncertainty, bound = np.array(rows).T
-    resolved = resolved > 0
+    start = 500 + (rng.random((BLOCKS, 1, 1)) if fraction is None else fraction)
+    noise = size * rng.standard_normal((BLOCKS, SCANS, 10), np.float32)
+    counts = np.rint(start + drift * PLACE[:, None] / 10 + pattern * PATTERN + noise).reshape(
+        -1, 10
+    )
+    edges, unknown = np.arange(BLOCKS + 1) * SCANS, np.full(len(counts), np.nan)
+    lag_means = pair_sums(counts, edges)[2]
+    found = correct_blocks(View(counts, np.tile(PLACE, BLOCKS), 11, edges, lag_means, unknown))
+    with np.errstate(all="ignore"):
+        value = np.sqrt(found.structure[:, 0] / 2)
+        uncertainty = found.covariance[:, 0, 0] ** 0.5 / 4 / value
+    resolved, bound = found.resolved, found.upper_bound
     miss = np.abs(value - size) / uncertainty
     return {
         "size": size,

@@ -1,16 +1,11 @@
 """Fit the analogue level, burst pattern and total sigma under a block of rounded counts.
 
-A sample is Gaussian about ``mean = level(place) + pattern[sample]``, where ``place`` is its scan's
-time in knot spacings. A count stands for the interval of half a count about it, so its chance is
+`model` has the terms. A count stands for the interval of half a count about it, so its chance is
 
     P = Phi(b) - Phi(a),   a = (count - 1/2 - mean) / sigma,   b = a + 1 / sigma.
 
-A vector over the *parameters* holds the knots, then the pattern, and last the *scale*. Means move
-in units of sigma, and the scale is the relative change of 1 / sigma. The log-likelihood is concave
-in those units, so Newton's method needs no more than a limit on its step.
-
-Batch ``b`` is the scans from ``edges[b]`` up to ``edges[b + 1]``. Indices are cast to unsigned in
-the inner loops, which spares numba's check for a negative index.
+The log-likelihood is concave in the parameters, so Newton's method needs no more than a limit on
+its step. `fit_blocks` takes a view's blocks one by one through the other kernels.
 """
 
 import math
@@ -20,36 +15,33 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from calnoise.kernels.jit import kernel, summing_kernel
-from calnoise.kernels.types import Floats, Ints
+from calnoise.kernels.model import DAMPING, SEGMENT, SEGMENT_LENGTH, Blocks, Model, Models
+from calnoise.kernels.types import Bools, Floats, Ints
 
-# A segment is a run of scans over which the level is taken as steady. It has a mean place, a share
-# of the block's scans, and the cells from the end of the segment before up to its own ``end``.
-SEGMENT = np.dtype([("place", "f8"), ("share", "f8"), ("end", "u8")])
 # A cell counts how often one code occurs at one sample position in one segment.
 CELL = np.dtype([("place", "f8"), ("sample", "u8"), ("code", "f8"), ("count", "f8")])
 # What one count of a cell says of the model: its distance from the mean, its chance P, the two
 # slopes of log P, and the three second derivatives of -log P.
 _SLOPES, _CURVATURES = ("by_mean", "by_scale"), ("mean_mean", "mean_scale", "scale_scale")
 TERMS = np.dtype([(name, "f8") for name in ("distance", "chance", *_SLOPES, *_CURVATURES)])
+# What bears a fit out. ``samples`` is the number of unrounded ones that would say as much of the
+# level. ``third_codes`` counts those that are neither of the two codes next to their mean. The
+# last two are the sum and the largest of the squares of how far each count moves the scale.
+_SUPPORT = ("converged", "samples", "third_codes", "squared_pulls", "largest_squared_pull")
+SUPPORT = np.dtype([(name, "?" if name == "converged" else "f8") for name in _SUPPORT])
 
 _CODES = 32  # Codes told apart about a segment's level; the fit runs only for sigma near 1 or less.
 _SEGMENT_RISE = 0.08  # Counts. Taking such a rise as steady adds just 0.0005 to sigma squared.
-_SEGMENT_LENGTH = 0.335  # Knot spacings. With three segments to a span, the fit sees its slope.
-_DAMPING = 1e-3  # Holds knots with no data, and the offset that level and pattern share.
 _MAX_STEPS = 40  # A fit that has a maximum reaches it in a few steps.
 _CONVERGED = 0.05  # The squared length of the last step, in standard errors.
 _SMALLEST_SIGMA = 0.02  # Counts. A fit that gets here is on its way to 0, and has no maximum.
 _STRAY = 5.5  # Sigmas; Gaussian noise gets there once in 2,500 blocks of 1000 scans.
 _FARTHEST_PULL = 8.0  # Sigmas. A count beyond this pulls no harder, so that one cannot ruin a fit.
 _FAR = 12.0  # Sigmas. The normal tail is taken as constant from here on.
-
-
-class Model(NamedTuple):
-    """The analogue signal under a block, in counts."""
-
-    level: Floats  # At each knot; it is straight between them.
-    pattern: Floats  # The offset of each sample of a burst.
-    sigma: float  # Of the noise and the scan offsets together.
+_LOUDER = 2.0  # The loud noise against which a burst is held, over the fitted sigma,
+_QUIETEST_LOUD = 0.6  # and its least size in counts, from which it dithers its own rounding.
+# The least chance that is given to a burst's most unlikely count, since a low bit may have flipped.
+_CHANCE_OF_FLIP = 2e-4
 
 
 class Maximum(NamedTuple):
@@ -61,13 +53,15 @@ class Maximum(NamedTuple):
     converged: bool
 
 
-class Influence(NamedTuple):
-    """What the parts of a block contribute to a likelihood fit."""
+class Likelihoods(NamedTuple):
+    """What `fit_blocks` finds beside the models."""
 
-    scores: Floats  # (batch, parameter): the slope of each batch's log-likelihood.
-    residuals: Floats  # Each batch's mean distance from the level, as the likelihood sees it.
-    strays: Ints  # The scans with a count that Gaussian noise would not give.
-    third_codes: int  # The number of counts that are neither of the two codes next to their mean.
+    segments: np.ndarray  # Of all blocks, one after the other,
+    segment_edges: Ints  # and where those of each block begin.
+    covariance: Floats  # (block, parameter, parameter): the inverse of the information.
+    support: np.ndarray  # The `SUPPORT` of each block.
+    evidence: Floats  # By scan, for `loud_runs`.
+    strays: Bools  # By scan: it has a count that Gaussian noise would not give.
 
 
 def _mills_ratio(t: Floats) -> Floats:
@@ -102,7 +96,7 @@ def _normal(z: float) -> tuple[float, float]:
 
 
 @summing_kernel
-def _cell_terms(cells: np.ndarray, model: Model) -> np.ndarray:
+def cell_terms(cells: np.ndarray, model: Model) -> np.ndarray:
     """Return the `TERMS` of each cell."""
     terms, distances = np.empty(len(cells), TERMS), np.empty(len(cells))
     for i in range(len(cells)):
@@ -134,84 +128,32 @@ def _cell_terms(cells: np.ndarray, model: Model) -> np.ndarray:
     return terms
 
 
-@kernel
-def solve(matrix: Floats, rows: Floats) -> Floats:
-    """Return ``rows`` times the inverse of a positive definite matrix, from its lower triangle.
+@summing_kernel
+def solve(matrix: Floats, columns: Floats) -> None:
+    """Multiply ``columns`` by the inverse of a positive definite matrix, from its lower triangle.
 
     This is Cholesky's method, with the factor's diagonal kept as its reciprocal. A pivot is never
     let fall to 0, so a direction that the data do not fix gives a huge answer and no error.
     """
-    size = len(matrix)
-    factor, result = np.empty((size, size)), np.empty(rows.shape)
+    size, count = columns.shape
+    factor = np.empty((size, size))
     for i in range(size):
         for j in range(i + 1):
             value = matrix[i, j]
             for k in range(j):
                 value -= factor[i, k] * factor[j, k]
             factor[i, j] = 1 / math.sqrt(max(value, 1e-12)) if i == j else value * factor[j, j]
-    for r in range(len(rows)):
-        for i in range(size):
-            value = rows[r, i]
-            for k in range(i):
-                value -= factor[i, k] * result[r, k]
-            result[r, i] = value * factor[i, i]
-        for i in range(size - 1, -1, -1):
-            value = result[r, i]
-            for k in range(i + 1, size):
-                value -= factor[k, i] * result[r, k]
-            result[r, i] = value * factor[i, i]
-    return result
-
-
-@kernel
-def least_squares(counts: Floats, place: Floats, edges: Ints, knots: int) -> tuple[Model, Floats]:
-    """Return the least-squares model, and each batch's mean residual.
-
-    The level is fitted to the burst means, and the pattern is each position's mean about them.
-    Sigma is the root mean square of what is left, so it includes the rounding.
-    """
-    scans, samples = counts.shape
-    normal, projection = np.zeros((knots, knots)), np.zeros((1, knots))
-    burst_means, pattern = np.empty(scans), np.zeros(samples)
-    origin = counts[0, 0]  # Taken off every count, so that the squares lose no digits.
-    squares = mean = 0.0
-    for i in range(scans):
-        total = square = 0.0
-        for s in range(samples):
-            value = counts[i, s] - origin
-            pattern[s] += value
-            total += value
-            square += value * value
-        burst_means[i] = total / samples
-        mean += burst_means[i]
-        squares += square - total * burst_means[i]
-        # The normal equations of burst_mean = (1 - w) level[k] + w level[k + 1].
-        k = int(place[i])
-        w = place[i] - k
-        normal[k, k] += (1 - w) ** 2
-        normal[k + 1, k] += w * (1 - w)
-        normal[k + 1, k + 1] += w * w
-        projection[0, k] += (1 - w) * burst_means[i]
-        projection[0, k + 1] += w * burst_means[i]
-    for k in range(knots - 1):  # A knot with no data follows its neighbours.
-        normal[k, k] += _DAMPING
-        normal[k + 1, k] -= _DAMPING
-        normal[k + 1, k + 1] += _DAMPING
-    level, residuals = solve(normal, projection)[0], np.empty(len(edges) - 1)
-    for batch in range(len(residuals)):
-        total = 0.0
-        for i in range(edges[batch], edges[batch + 1]):
-            k = int(place[i])
-            residual = burst_means[i] - level[k] - (place[i] - k) * (level[k + 1] - level[k])
-            squares += samples * residual * residual
-            total += residual
-        residuals[batch] = total / (edges[batch + 1] - edges[batch])
-    for k in range(knots):
-        level[k] += origin
-    for s in range(samples):
-        pattern[s] = pattern[s] / scans - mean / scans
-        squares -= scans * pattern[s] ** 2
-    return Model(level, pattern, math.sqrt(max(squares, 0.0) / (scans * samples))), residuals
+            for c in range(count if i == j or value else 0):
+                if i == j:
+                    columns[i, c] *= factor[i, i]
+                else:
+                    columns[i, c] -= factor[i, j] * columns[j, c]
+    for i in range(size - 1, -1, -1):
+        for c in range(count):
+            columns[i, c] *= factor[i, i]
+        for j in range(i):
+            for c in range(count):
+                columns[j, c] -= factor[i, j] * columns[i, c]
 
 
 @kernel
@@ -229,7 +171,7 @@ def histogram(counts: Floats, place: Floats, model: Model) -> tuple[np.ndarray, 
     while i < scans:
         k = int(place[i])
         rise = model.level[k + 1] - model.level[k]
-        end = min(place[i] + min(_SEGMENT_RISE / abs(rise), _SEGMENT_LENGTH), k + 1)
+        end = min(place[i] + min(_SEGMENT_RISE / abs(rise), SEGMENT_LENGTH), k + 1)
         for s in range(samples):
             centre = model.level[k] + (place[i] - k) * rise + model.pattern[s]
             lowest[s] = np.floor(centre) - _CODES // 2
@@ -263,19 +205,19 @@ def maximise(segments: np.ndarray, cells: np.ndarray, start: Model, hold_sigma: 
     level, pattern, sigma = start.level.copy(), start.pattern.copy(), start.sigma
     knots, samples = len(level), len(pattern)
     scale = knots + samples  # The index of the last parameter.
-    information, scores = np.empty((scale + 1, scale + 1)), np.empty((1, scale + 1))
-    score, curvature = scores[0], np.zeros(samples)
+    information, step = np.empty((scale + 1, scale + 1)), np.empty((scale + 1, 1))
+    score, curvature = np.empty(scale + 1), np.zeros(samples)
     pattern_score, pattern_scale = score[knots:], information[scale, knots:]
     steps, converged = 0, False
     while True:
         model = Model(level, pattern, sigma)
-        terms = _cell_terms(cells, model)
+        terms = cell_terms(cells, model)
         if converged or steps == _MAX_STEPS or (steps and not sigma > _SMALLEST_SIGMA):
             return Maximum(model, information, terms, converged)
         for i in range(scale + 1):
             score[i] = 0.0
             for j in range(i + 1):
-                information[i, j] = _DAMPING if i == j else 0.0
+                information[i, j] = DAMPING if i == j else 0.0
         first = np.uint64(0)
         for segment in segments:
             by_mean = by_scale = mean_mean = mean_scale = scale_scale = 0.0
@@ -309,51 +251,133 @@ def maximise(segments: np.ndarray, cells: np.ndarray, start: Model, hold_sigma: 
             information[scale, scale] += scale_scale
         if hold_sigma:
             score[scale], information[scale, scale] = 0.0, 1e30
-        step = solve(information, scores)[0]
+        for i in range(scale + 1):
+            step[i, 0] = score[i]
+        solve(information, step)
         # The step is shortened to where the quadratic still holds: the scale moves by at most
         # 40 %, and a mean by at most two sigmas and 0.2 count.
-        squared_length, shortening = 0.0, max(1.0, abs(step[scale]) / 0.4)
+        squared_length, shortening = 0.0, max(1.0, abs(step[scale, 0]) / 0.4)
         for i in range(scale + 1):
-            squared_length += step[i] * score[i]
-            shortening = max(shortening, abs(step[i]) / (2 + 0.2 / sigma))
-        sigma /= 1 + step[scale] / shortening
+            squared_length += step[i, 0] * score[i]
+            shortening = max(shortening, abs(step[i, 0]) / (2 + 0.2 / sigma))
+        sigma /= 1 + step[scale, 0] / shortening
         for k in range(knots):
-            level[k] += step[k] / shortening * sigma
+            level[k] += step[k, 0] / shortening * sigma
         for s in range(samples):
-            pattern[s] += step[knots + s] / shortening * sigma
+            pattern[s] += step[knots + s, 0] / shortening * sigma
         steps, converged = steps + 1, squared_length < _CONVERGED and shortening == 1
 
 
-@kernel
-def influence(
-    cells: np.ndarray, terms: np.ndarray, cell_of: Ints, edges: Ints, model: Model
-) -> Influence:
-    """Add up the ``terms`` of a fitted model batch by batch, and find the counts that lie far."""
-    scans, samples = cell_of.shape
-    knots, batches = len(model.level), len(edges) - 1
-    scores, residuals = np.zeros((batches, knots + samples + 1)), np.empty(batches)
-    strays = np.empty(scans, np.int64)
-    stray_count = third_codes = 0
-    for batch in range(batches):
-        pattern_scores, total = scores[batch, knots:], 0.0
-        for i in range(edges[batch], edges[batch + 1]):
-            by_mean = by_scale = farthest = 0.0
+@summing_kernel
+def fit_blocks(
+    blocks: Blocks, chosen: Bools, models: Models, residuals: Floats, scores: Floats
+) -> Likelihoods:
+    """Fit the ``chosen`` blocks, starting from their ``models``, and put the results in place.
+
+    ``residuals`` gets each batch's mean distance from the level, as the likelihood sees it, and
+    ``scores``, (block, batch, parameter), the slope of each batch's log-likelihood.
+    """
+    (scans, samples), knots, scale = blocks.counts.shape, blocks.knots, scores.shape[2] - 1
+    found = Likelihoods(
+        np.empty(scans, SEGMENT),
+        np.zeros(len(chosen) + 1, np.int64),
+        np.zeros((len(chosen), scale + 1, scale + 1)),
+        np.zeros(len(chosen), SUPPORT),
+        np.zeros(scans),
+        np.zeros(scans, np.bool_),
+    )
+    for block in range(len(chosen)):
+        covariance, used = found.covariance[block], found.segment_edges[block]
+        for i in range(scale + 1):
+            covariance[i, i] = 1.0
+        found.segment_edges[block + 1] = used
+        if not chosen[block]:
+            continue
+        first, end = blocks.edges[block], blocks.edges[block + 1]
+        start = Model(models.level[block], models.pattern[block], models.sigma[block])
+        segments, cells, cell_of = histogram(
+            blocks.counts[first:end], blocks.place[first:end], start
+        )
+        model, information, terms, converged = maximise(segments, cells, start, np.bool_(False))
+        solve(information, covariance)
+        for i in range(len(segments)):
+            found.segments[used + i] = segments[i]
+        found.segment_edges[block + 1] += len(segments)
+        support = found.support[block]
+        support["converged"], models.sigma[block] = converged, model.sigma
+        for k in range(knots):
+            start.level[k] = model.level[k]
+        for s in range(samples):
+            start.pattern[s] = model.pattern[s]
+            support["samples"] += information[knots + s, knots + s]
+        _weigh_counts(cells, terms, covariance[scale], knots, support)
+        _sum_by_batch(
+            cells, terms, cell_of, blocks.batch_edges[block], model.sigma,
+            residuals[block], scores[block], found.evidence[first:], found.strays[first:],
+        )  # fmt: skip
+    return found
+
+
+@summing_kernel
+def _weigh_counts(
+    cells: np.ndarray, terms: np.ndarray, with_scale: Floats, knots: int, support: np.void
+) -> None:
+    """Add the counts' part of the ``support``, given each parameter's covariance with the scale."""
+    third_codes = total = largest = 0.0
+    for i in range(len(cells)):
+        cell, term = cells[i], terms[i]
+        k = np.uint64(cell["place"])
+        w = cell["place"] - k
+        with_mean = (1 - w) * with_scale[k] + w * with_scale[k + np.uint64(1)]
+        with_mean += with_scale[np.uint64(knots) + cell["sample"]]
+        square = (term["by_mean"] * with_mean + term["by_scale"] * with_scale[-1]) ** 2
+        total, largest = total + cell["count"] * square, max(largest, square)
+        third_codes += cell["count"] if abs(term["distance"]) >= 1 else 0.0
+    support["third_codes"] = third_codes
+    support["squared_pulls"], support["largest_squared_pull"] = total, largest
+
+
+@summing_kernel
+def _sum_by_batch(
+    cells: np.ndarray,
+    terms: np.ndarray,
+    cell_of: Ints,
+    edges: Ints,
+    sigma: float,
+    residuals: Floats,
+    scores: Floats,
+    evidence: Floats,
+    strays: Bools,
+) -> None:
+    """Fill a block's last four arrays from the ``terms`` of its counts."""
+    samples = cell_of.shape[1]
+    knots = scores.shape[1] - samples - 1
+    # Loud noise dithers its own rounding, so the chance of a count is its Gaussian density.
+    variance = max(_LOUDER * sigma, _QUIETEST_LOUD) ** 2 + 1 / 12
+    peak = -samples / 2 * math.log(2 * math.pi * variance)
+    for batch in range(len(residuals)):
+        score, pattern_score, total = scores[batch], scores[batch, knots:], 0.0
+        for s in range(samples):
+            pattern_score[s] = 0.0
+        for i in range(np.uint64(edges[batch]), np.uint64(edges[batch + 1])):
+            by_mean = by_scale = farthest = squares = 0.0
+            chance = least = 1.0
             for s in range(samples):
                 term = terms[np.uint64(cell_of[i, s])]
-                pattern_scores[s] += term["by_mean"]
+                pattern_score[s] += term["by_mean"]
                 by_mean += term["by_mean"]
                 by_scale += term["by_scale"]
-                farthest = max(farthest, abs(term["distance"]))
-                third_codes += abs(term["distance"]) >= 1
-            place = cells[cell_of[i, 0]]["place"]
-            k = int(place)
-            scores[batch, k] += (k + 1 - place) * by_mean
-            scores[batch, k + 1] += (place - k) * by_mean
-            scores[batch, knots + samples] += by_scale
+                square = term["distance"] ** 2
+                farthest, squares = max(farthest, square), squares + min(square, 9 * variance)
+                chance, least = chance * term["chance"], min(least, term["chance"])
+            place = cells[np.uint64(cell_of[i, 0])]["place"]
+            k = np.uint64(place)
+            score[k] += (1 + k - place) * by_mean
+            score[k + np.uint64(1)] += (place - k) * by_mean
+            pattern_score[samples] += by_scale
             total += by_mean
-            if farthest - 0.5 > _STRAY * model.sigma:
-                strays[stray_count] = i
-                stray_count += 1
+            strays[i] = farthest > (_STRAY * sigma + 0.5) ** 2
+            chance *= _CHANCE_OF_FLIP / least if least < _CHANCE_OF_FLIP else 1.0
+            evidence[i] = peak - squares / (2 * variance) - math.log(max(chance, 1e-300))
         # The slope in the mean is the expected analogue residual of a count, in sigmas.
-        residuals[batch] = total * model.sigma / (samples * (edges[batch + 1] - edges[batch]))
-    return Influence(scores, residuals, strays[:stray_count], third_codes)
+        residuals[batch] = total * sigma / (samples * max(edges[batch + 1] - edges[batch], 1))

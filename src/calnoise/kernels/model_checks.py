@@ -1,50 +1,48 @@
-"""Hold a block's counts against its fitted model: burst by burst, and code by code.
-
-The model and ``place`` are as in `level_fit`.
-"""
+"""Hold each block's bursts against bursts drawn from its fitted model; `model` has the terms."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from calnoise.kernels.jit import kernel, summing_kernel
-from calnoise.kernels.level_fit import Model
+from calnoise.kernels.model import Blocks, Model, Models
 from calnoise.kernels.types import Floats, Ints
 
-TAIL = 3.5
-"""Sigmas. A count lies in the tail if all of its code is further than this from the mean."""
-
 _BINS = 48  # Of half a deviation each; the end bins take all that lies further out.
-_DAMPING = 1e-3  # Holds the parameters that the counts do not fix, as in `level_fit`.
-# Sigmas. A threshold further from the mean is left out: one stray count would seem to move it far.
-_REACH = 2.75
 _SHRINKING = 1 / 32
 _SCANS_FOR_SHARES = 125  # Spread evenly over a block, they give a code's share to 0.02.
-_SEGMENT_RISE = 1.0  # Sigmas. A rise of the level up to this can pass for more Gaussian noise.
-_SEGMENT_LENGTH = 0.335  # Knot spacings, as in `level_fit`.
 
 
-class ThresholdSums(NamedTuple):
-    """The likelihood's derivatives in the thresholds between codes, then in the parameters."""
+@kernel
+def disagreements(
+    blocks: Blocks, models: Models, structure: Floats, draws: Ints, normals: np.ndarray
+) -> Floats:
+    """Return each block's `_disagreement` with so many drawn bursts, as (2, block); 0 for no draws.
 
-    score: Floats
-    information: Floats
-    in_tail: float  # The number of counts beyond `TAIL`.
-    expected_in_tail: float
+    ``normals`` is a row of standard normal numbers, enough for the most draws.
+    """
+    result = np.zeros((2, len(draws)))
+    for block in range(len(draws)):
+        if draws[block]:
+            first, end = blocks.edges[block], blocks.edges[block + 1]
+            model = Model(models.level[block], models.pattern[block], models.sigma[block])
+            counts, place = blocks.counts[first:end], blocks.place[first:end]
+            found = _burst_histograms(counts, place, model, structure[block], draws[block], normals)
+            result[0, block], result[1, block] = _disagreement(found)
+    return result
 
 
 @summing_kernel
-def burst_histograms(
-    counts: Floats, place: Floats, model: Model, structure: Floats, normals: np.ndarray
+def _burst_histograms(
+    counts: Floats, place: Floats, model: Model, structure: Floats, draws: int, normals: np.ndarray
 ) -> Floats:
     """Return histograms as (sum or spread, real or drawn, bin) of the block's and of drawn bursts.
 
     The sum is that of a burst's counts less its level; the spread is the root of the sum of its
     squares about its own mean, without the pattern. Bursts are drawn from the model, with the
-    structure function D(k), out of standard ``normals`` (sample, draw).
+    structure function D(k), out of standard ``normals``, which run through the draws first.
     """
-    (scans, samples), draws = counts.shape, normals.shape[1]
+    scans, samples = counts.shape
     # Cholesky's factor of the covariance, sigma^2 - D(k) / 2. The errors of D(k) can make that
     # impossible, and the covariances between samples are then shrunk until it is not.
     factor, variance = np.zeros((samples, samples)), model.sigma**2
@@ -91,9 +89,9 @@ def burst_histograms(
                 for i in range(bursts):
                     row[i] = fraction[i] + offset
                 for k in range(s + 1):
-                    weight = np.float32(factor[s, k])
+                    weight, normal = np.float32(factor[s, k]), normals[k * draws :]
                     for i in range(bursts):
-                        row[i] += weight * normals[k, i]
+                        row[i] += weight * normal[i]
             else:
                 for i in range(bursts):
                     row[i] = counts[i, s] - codes[i]
@@ -114,8 +112,8 @@ def burst_histograms(
 
 
 @kernel
-def disagreement(histograms: Floats) -> tuple[float, float]:
-    """Return, in standard deviations, how far the worse pair of `burst_histograms` differs.
+def _disagreement(histograms: Floats) -> tuple[float, float]:
+    """Return, in standard deviations, how far the worse pair of `_burst_histograms` differs.
 
     The first figure is from the G-test of all bins, G = 2 sum of n log(n / expected n). The second
     is from the same test of the tail in which real bursts are most in excess.
@@ -156,77 +154,6 @@ def _deviance(real: float, drawn: float, share: float) -> float:
     if drawn > 0:
         result += 2 * drawn * math.log(drawn / ((1 - share) * (real + drawn)))
     return result
-
-
-@kernel
-def threshold_sums(
-    counts: Floats, place: Floats, model: Model, lowest: int, thresholds: int
-) -> ThresholdSums:
-    """Return how the likelihood would change if the thresholds between the codes were moved.
-
-    Threshold j lies between the codes ``lowest + j`` and the next. They must reach four sigmas
-    and two codes beyond every mean. With P the chance of a code and g its gradient, a count adds
-    g / P to the score, and n counts add n g g' / P to the information.
-    """
-    (scans, samples), knots = counts.shape, len(model.level)
-    size = thresholds + knots + samples + 1
-    score, information = np.zeros(size), np.zeros((size, size))
-    seen, gradient, at = np.empty(thresholds + 1), np.empty(6), np.empty(6, np.uint64)
-    in_tail = expected_in_tail = 0.0
-    start = 0
-    while start < scans:
-        k = int(place[start])
-        rise = model.level[k + 1] - model.level[k]
-        length = min(_SEGMENT_RISE * model.sigma / abs(rise), _SEGMENT_LENGTH)
-        end = min(place[start] + length, k + 1)
-        stop, w = start, 0.0
-        while stop < scans and (stop == start or place[stop] < end):
-            w += place[stop] - k
-            stop += 1
-        w /= stop - start
-        sigma = math.sqrt(model.sigma**2 + (rise * (place[stop - 1] - place[start])) ** 2 / 12)
-        for s in range(samples):
-            mean = model.level[k] + w * rise + model.pattern[s] - lowest
-            low_tail = math.floor(mean - TAIL * sigma - 0.5)
-            high_tail = math.ceil(mean + TAIL * sigma + 0.5)
-            for code in range(low_tail, high_tail + 1):
-                seen[code] = 0.0
-            for i in range(start, stop):
-                seen[np.uint64(min(max(counts[i, s] - lowest, low_tail), high_tail))] += 1
-            in_tail += seen[low_tail] + seen[high_tail]
-            for distance in (mean - low_tail - 0.5, high_tail - 0.5 - mean):
-                expected_in_tail += (stop - start) * math.erfc(distance / sigma / math.sqrt(2)) / 2
-            first = math.floor(mean - _REACH * sigma + 0.5)
-            last = math.floor(mean + _REACH * sigma + 0.5)
-            for code in range(low_tail, first):
-                seen[first] += seen[code]
-            for code in range(last + 1, high_tail + 1):
-                seen[last] += seen[code]
-            z_below = density_below = below = 0.0
-            for code in range(first, last + 1):
-                z, density, cumulative = (code + 0.5 - mean) / sigma, 0.0, 1.0
-                if code < last:
-                    density = math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-                    cumulative = math.erfc(-z / math.sqrt(2)) / 2
-                chance, by_mean = cumulative - below, density_below - density
-                at[0], gradient[0] = code - 1, -density_below / sigma
-                at[1], gradient[1] = code, density / sigma
-                at[2], gradient[2] = thresholds + k, (1 - w) * by_mean
-                at[3], gradient[3] = thresholds + k + 1, w * by_mean
-                at[4], gradient[4] = thresholds + knots + s, by_mean
-                at[5], gradient[5] = size - 1, z * density - z_below * density_below
-                observed, weight = seen[code] / chance, (stop - start) / chance
-                for a in range(6):
-                    score[at[a]] += observed * gradient[a]
-                    for b in range(a + 1):
-                        information[at[a], at[b]] += weight * gradient[a] * gradient[b]
-                z_below, density_below, below = z, density, cumulative
-        start = stop
-    for a in range(size):
-        information[a, a] += _DAMPING if a >= thresholds else 0.0
-        for b in range(a):
-            information[b, a] = information[a, b]
-    return ThresholdSums(score, information, in_tail, expected_in_tail)
 
 
 @kernel

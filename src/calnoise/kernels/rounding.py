@@ -7,7 +7,7 @@ b are Gaussian, each with variance V, and their difference has variance D, so
 
 and E (round(a) - round(b))^2 = E (a - b + q(a) - q(b))^2 is a double series in n and m that
 needs no quadrature. The level enters only through the mean of exp(2 pi i j level), its harmonic
-j = n + m. The model, its parameters, segments and batches are as in `level_fit`.
+j = n + m. `model` has the terms.
 """
 
 import math
@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calnoise.kernels.jit import kernel
-from calnoise.kernels.level_fit import Model
-from calnoise.kernels.types import Floats, Ints
+from calnoise.kernels.model import Blocks, Model, Models
+from calnoise.kernels.types import Bools, Floats, Ints
 
 Phases = NDArray[np.complex128]
 
@@ -26,6 +26,8 @@ SMALLEST = 1e-3
 """The smallest D that is sought, in squared counts; the series is cut to suit it."""
 FLAT = 0.2
 """A slope below which the measured differences say little of D."""
+MAIN_HARMONICS = 5
+"""Those from 0 that hold nearly all of what the level's place within the count explains."""
 
 _HARMONICS = 32
 _TWO_PI_SQUARED = 2 * math.pi**2
@@ -36,9 +38,10 @@ _NEGLIGIBLE = 14.0  # Terms damped by more than exp(-14) are left out.
 class Inversion(NamedTuple):
     """The structure function D(k), and how the expected squared difference of counts varies."""
 
-    structure: Floats
-    slope: Floats  # (lag): its slope in D(k); 0 where no D(k) gives what was measured.
-    by_model: Floats  # (lag, parameter): its slope in the model.
+    structure: Floats  # (block, lag)
+    slope: Floats  # (block, lag): its slope in D(k); 0 where no D(k) gives what was measured.
+    by_model: Floats  # (block, lag, parameter): its slope in the model.
+    by_harmonic: Phases  # (block, lag, harmonic): the factor on the level's `MAIN_HARMONICS`.
 
 
 class _Expectation(NamedTuple):
@@ -101,122 +104,120 @@ def _expected(
 
 @kernel
 def structure_function(
-    measured: Floats, model: Model, segments: np.ndarray
-) -> tuple[Inversion, Phases]:
+    measured: Floats,
+    chosen: Bools,
+    models: Models,
+    segments: np.ndarray,
+    segment_edges: Ints,
+) -> Inversion:
     """Find, lag by lag, the D whose rounding gives the ``measured`` mean squared difference.
 
-    Also returns the factor on each harmonic of the level, as (lag, harmonic). With no segments,
-    the level is taken to be spread evenly over the count.
+    Blocks that are not ``chosen`` get 0. In a block with no segments, the level is taken to be
+    spread evenly over the count.
     """
-    level, pattern, sigma = model
-    lags, knots, variance = len(measured), len(level), sigma * sigma
-    turns = np.empty((len(pattern), 2 * _HARMONICS + 1), np.complex128)
-    for s in range(len(pattern)):
-        turn = complex(math.cos(2 * math.pi * pattern[s]), math.sin(2 * math.pi * pattern[s]))
-        turns[s, _HARMONICS] = 1
-        for n in range(1, _HARMONICS + 1):
-            turns[s, _HARMONICS + n] = turns[s, _HARMONICS + n - 1] * turn
-            turns[s, _HARMONICS - n] = turns[s, _HARMONICS + n].conjugate()
+    knots, samples = models.level.shape[1], models.pattern.shape[1]
+    blocks, lags = measured.shape
+    found = Inversion(
+        np.zeros((blocks, lags)),
+        np.zeros((blocks, lags)),
+        np.zeros((blocks, lags, knots + samples + 1)),
+        np.zeros((blocks, lags, MAIN_HARMONICS), np.complex128),
+    )
+    turns = np.empty((samples, 2 * _HARMONICS + 1), np.complex128)
+    for block in range(len(chosen)):
+        if not chosen[block]:
+            continue
+        level, pattern, sigma = models.level[block], models.pattern[block], models.sigma[block]
+        model, variance = Model(level, pattern, sigma), sigma * sigma
+        for s in range(samples):
+            turn = complex(math.cos(2 * math.pi * pattern[s]), math.sin(2 * math.pi * pattern[s]))
+            turns[s, _HARMONICS] = power = complex(1, 0)
+            for n in range(1, _HARMONICS + 1):
+                power *= turn
+                turns[s, _HARMONICS + n], turns[s, _HARMONICS - n] = power, power.conjugate()
 
-    # Harmonics beyond 4 / sigma are damped away even by the most strongly correlated noise.
-    count = min(int(4 / sigma) + 2, _HARMONICS) if len(segments) else 1
-    harmonics = np.zeros(count, np.complex128)
-    knot_harmonics = np.zeros((knots, count), np.complex128)  # Each knot's part of them.
-    for segment in segments:
-        k = int(segment["place"])
-        w = segment["place"] - k
-        angle = 2 * math.pi * (level[k] + w * (level[k + 1] - level[k]))
-        turn, power = complex(math.cos(angle), math.sin(angle)), complex(segment["share"], 0)
-        for j in range(1, count):
-            power *= turn
-            harmonics[j] += power
-            knot_harmonics[k, j] += (1 - w) * power
-            knot_harmonics[k + 1, j] += w * power
-    harmonics[0] = 1
+        # Harmonics beyond 4 / sigma are damped away even by the most strongly correlated noise.
+        placed = segment_edges[block] < segment_edges[block + 1]
+        count = min(int(4 / sigma) + 2, _HARMONICS) if placed else 1
+        # A row for each knot's part of the harmonics, and a last one for the whole.
+        knot_harmonics = np.zeros((knots + 1, count), np.complex128)
+        harmonics = knot_harmonics[knots]
+        for segment in segments[segment_edges[block] : segment_edges[block + 1]]:
+            k = int(segment["place"])
+            w = segment["place"] - k
+            angle = 2 * math.pi * (level[k] + w * (level[k + 1] - level[k]))
+            turn, power = complex(math.cos(angle), math.sin(angle)), complex(segment["share"], 0)
+            for j in range(1, count):
+                power *= turn
+                harmonics[j] += power
+                knot_harmonics[k, j] += (1 - w) * power
+                knot_harmonics[k + 1, j] += w * power
+        harmonics[0] = 1
 
-    structure, slope = np.empty(lags), np.zeros(lags)
-    by_model = np.zeros((lags, knots + len(pattern) + 1))
-    by_harmonic = np.empty((lags, count), np.complex128)
-    for i in range(lags):
-        # Newton's method to 0.1 %, with bisection wherever it would leave the bracket. D cannot
-        # exceed 4 V, which is that of samples that move exactly against each other.
-        low, high = SMALLEST, 3.9 * variance if len(segments) else measured[i] + 1
-        guess = structure[i - 1] if i else min(measured[i], 2 * variance)
-        guess = max(min(guess, 0.99 * high), 2 * low)
-        for _ in range(30):
-            expected = _expected(i + 1, guess, model, turns, harmonics)
-            if expected.value > measured[i]:
-                high = guess
-            else:
-                low = guess
-            change = (measured[i] - expected.value) / expected.slope
-            if expected.slope > 0 and abs(change) < 1e-3 * guess:
-                guess += change
-                slope[i] = expected.slope
-                break
-            guess = guess + change if low < guess + change < high else math.sqrt(low * high)
-            if high < 1.001 * low:
-                break
-        structure[i] = guess
-        for s in range(len(pattern)):
-            by_model[i, knots + s] = expected.by_pattern[s] * sigma
-        for j in range(count):
-            by_harmonic[i, j] = factor = expected.by_harmonic[j]
-            for k in range(knots):
-                by_model[i, k] -= 2 * math.pi * j * (factor * knot_harmonics[k, j]).imag * sigma
-            damping = 2 * _TWO_PI_SQUARED * j * j * variance
-            by_model[i, -1] += damping * (factor * harmonics[j]).real
-        if 0 < slope[i] < FLAT:
-            # Where counts seldom change, the curve is flattest at white noise and steepens to
-            # either side. The tangent would make a stray result look certain; the chord does not.
-            white = _expected(i + 1, 2 * variance, model, turns, harmonics)
-            if white.slope < _TOO_FLAT:
-                slope[i] = 0.0
-            elif abs(guess - 2 * variance) > 0.02 * guess:
-                chord = (measured[i] - white.value) / (guess - 2 * variance)
-                slope[i] = max(min(slope[i], chord), white.slope)
-    return Inversion(structure, slope, by_model), by_harmonic
+        guess = min(measured[block, 0], 2 * variance)
+        for i in range(lags):
+            # Newton's method to 0.1 %, with bisection wherever it would leave the bracket. D cannot
+            # exceed 4 V, which is that of samples that move exactly against each other.
+            target, slope, by_model = measured[block, i], 0.0, found.by_model[block, i]
+            low, high = SMALLEST, 3.9 * variance if placed else target + 1
+            guess = max(min(guess, 0.99 * high), 2 * low)
+            for _ in range(30):
+                expected = _expected(i + 1, guess, model, turns, harmonics)
+                if expected.value > target:
+                    high = guess
+                else:
+                    low = guess
+                change = (target - expected.value) / expected.slope
+                if expected.slope > 0 and abs(change) < 1e-3 * guess:
+                    guess, slope = guess + change, expected.slope
+                    break
+                guess = guess + change if low < guess + change < high else math.sqrt(low * high)
+                if high < 1.001 * low:
+                    break
+            for s in range(samples):
+                by_model[knots + s] = expected.by_pattern[s] * sigma
+            for j in range(count):
+                factor = expected.by_harmonic[j]
+                if j < MAIN_HARMONICS:
+                    found.by_harmonic[block, i, j] = factor
+                for k in range(knots):
+                    by_model[k] -= 2 * math.pi * j * (factor * knot_harmonics[k, j]).imag * sigma
+                damping = 2 * _TWO_PI_SQUARED * j * j * variance
+                by_model[knots + samples] += damping * (factor * harmonics[j]).real
+            if 0 < slope < FLAT:
+                # Where counts seldom change, the curve is flattest at white noise and steepens to
+                # either side. The tangent would make a stray result look certain; the chord not.
+                white = _expected(i + 1, 2 * variance, model, turns, harmonics)
+                if white.slope < _TOO_FLAT:
+                    slope = 0.0
+                elif abs(guess - 2 * variance) > 0.02 * guess:
+                    chord = (target - white.value) / (guess - 2 * variance)
+                    slope = max(min(slope, chord), white.slope)
+            found.structure[block, i], found.slope[block, i] = guess, slope
+    return found
 
 
 @kernel
-def subtract_pattern(measured: Floats, model: Model, rounding: float) -> Inversion:
-    """Do what `structure_function` does, where rounding only adds the constant ``rounding``.
+def batch_harmonics(blocks: Blocks, chosen: Bools, levels: Floats) -> Phases:
+    """Return the sum of the level's harmonics over each batch, as (block, harmonic, batch).
 
-    D(k) = measured(k) - rounding - the mean over s of (pattern[s + k] - pattern[s])^2
+    Harmonic 0 is the same for every scan, and is left at 0.
     """
-    lags, knots = len(measured), len(model.level)
-    structure, slope = np.empty(lags), np.empty(lags)
-    by_model = np.zeros((lags, knots + lags + 2))
-    for i in range(lags):
-        structure[i], pairs = measured[i] - rounding, lags - i
-        for a in range(pairs):
-            step = model.pattern[a + i + 1] - model.pattern[a]
-            structure[i] -= step * step / pairs
-            by_model[i, knots + a + i + 1] += 2 * step / pairs
-            by_model[i, knots + a] -= 2 * step / pairs
-        slope[i] = structure[i] > 1e-12 * measured[i]  # Less than that is the arithmetic's error.
-    return Inversion(structure, slope, by_model)
-
-
-@kernel
-def explained_by_level(edges: Ints, place: Floats, level: Floats, by_harmonic: Phases) -> Floats:
-    """Return the part of the (batch, lag) sums that the level's place within the count explains.
-
-    That part is known, so it is no scatter. Four harmonics hold nearly all of it.
-    """
-    result = np.zeros((len(edges) - 1, len(by_harmonic)))
-    for batch in range(len(result)):
-        start, stop = edges[batch], edges[batch + 1]
-        middle = (place[(start + stop - 1) // 2] + place[(start + stop) // 2]) / 2
-        k = int(middle)
-        rise = level[k + 1] - level[k]
-        angle = 2 * math.pi * (level[k] + (middle - k) * rise)
-        turn, power = complex(math.cos(angle), math.sin(angle)), complex(stop - start, 0)
-        sweep = math.pi * rise * (place[stop - 1] - place[start])
-        for j in range(1, min(by_harmonic.shape[1], 5)):
-            power *= turn
-            # The level moves within the batch, which blurs a harmonic by sinc(j sweep).
-            blurred = power * max(1 - (j * sweep) ** 2 / 6, 0.0)
-            for lag in range(len(by_harmonic)):
-                result[batch, lag] += (by_harmonic[lag, j] * blurred).real
+    shape = len(chosen), MAIN_HARMONICS, blocks.batch_edges.shape[1] - 1
+    result = np.zeros(shape, np.complex128)
+    for block in range(len(chosen)):
+        place, level = blocks.place[blocks.edges[block] :], levels[block]
+        for batch in range(blocks.batches[block] if chosen[block] else 0):
+            start, stop = blocks.batch_edges[block, batch], blocks.batch_edges[block, batch + 1]
+            middle = (place[(start + stop - 1) >> 1] + place[(start + stop) >> 1]) / 2
+            k = int(middle)
+            rise = level[k + 1] - level[k]
+            height = level[k] + (middle - k) * rise
+            angle = 2 * math.pi * (height - np.rint(height))
+            turn, power = complex(math.cos(angle), math.sin(angle)), complex(stop - start, 0)
+            sweep = math.pi * rise * (place[stop - 1] - place[start])
+            for j in range(1, MAIN_HARMONICS):
+                power *= turn
+                # The level moves within the batch, which blurs a harmonic by sinc(j sweep).
+                result[block, j, batch] = power * max(1 - (j * sweep) ** 2 / 6, 0.0)
     return result

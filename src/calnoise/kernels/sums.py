@@ -56,22 +56,6 @@ def pair_sums(counts: Floats, edges: Ints) -> tuple[Floats, Floats, Floats]:
     return pairs, totals, by_scan
 
 
-@kernel
-def batch_sums(by_scan: Floats, start: int, edges: Ints) -> tuple[Floats, Floats]:
-    """Return the (batch, lag) sums of ``by_scan`` from scan ``start`` on, and their mean."""
-    sums, means = np.empty((len(edges) - 1, len(by_scan))), np.zeros(len(by_scan))
-    for lag in range(len(by_scan)):
-        row = by_scan[lag, start:]
-        for batch in range(len(edges) - 1):
-            total = 0.0
-            for i in range(np.uint64(edges[batch]), np.uint64(edges[batch + 1])):
-                total += row[i]
-            sums[batch, lag] = total
-            means[lag] += total
-        means[lag] /= edges[-1]
-    return sums, means
-
-
 @summing_kernel
 def scan_sums(counts: Floats, edges: Ints, follows: Bools, longest: int) -> tuple[Floats, Floats]:
     """Return the sum of the M-scan variances, and how many went in, each as (group, M - 2).

@@ -9,15 +9,16 @@ from numpy.typing import NDArray
 
 from calnoise.kernels.sums import pair_sums
 from calnoise.kernels.types import Floats, Ints
-from calnoise.noise.axes import MIN_SCANS, fewest_scans, is_long_burst, lag_count
+from calnoise.noise.axes import fewest_scans, is_long_burst, lag_count
 from calnoise.noise.declaration import Pooled, Values, per_file
 from calnoise.noise.flags import Quality
 from calnoise.noise.prepare.pieces import Piece
 from calnoise.noise.prepare.stretches import trimmed, window_sums
 from calnoise.noise.stages import Measured, Orbit, Statistic
-from calnoise.noise.statistics.digitisation import correct_block
+from calnoise.noise.statistics.digitisation import correct_blocks
 from calnoise.noise.statistics.nedt import used_in
 from calnoise.noise.statistics.pairs import run_weights
+from calnoise.noise.statistics.refits import View
 
 _GROUP_SCANS = 10
 _FEWEST_GROUPS = 3
@@ -169,14 +170,13 @@ def regime_sums(
 
 def _corrected(bursts: Floats, chosen: Ints, piece: Piece) -> Floats:
     """Return the number of scans in resolved blocks, and the sum of their corrected variances."""
-    total = np.zeros(2)
     edges = np.searchsorted(chosen, piece.edges)
-    for block in np.flatnonzero(np.diff(edges) >= MIN_SCANS):
-        scans = slice(edges[block], edges[block + 1])
-        found = correct_block(bursts[scans], piece.place[chosen[scans]], piece.knots)
-        if found.resolved:
-            total += (scans.stop - scans.start) * np.array([1, found.structure[0] / 2])
-    return total
+    lag_means, unknown = pair_sums(bursts, edges)[2], np.full(len(bursts), np.nan)
+    found = correct_blocks(
+        View(bursts, piece.place[chosen], piece.knots, edges, lag_means, unknown)
+    )
+    scans = np.diff(edges)[found.resolved]
+    return np.array([scans.sum(), scans @ found.structure[found.resolved, 0] / 2])
 
 
 def split_sums(splits: Splits, channels: int) -> Values:

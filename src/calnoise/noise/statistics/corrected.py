@@ -8,70 +8,41 @@ from calnoise.noise.flags import FileFlag, Quality
 from calnoise.noise.pooling import largest, mean, rms_of_known, together, total
 from calnoise.noise.stages import GoodBursts, Orbit, Statistic
 from calnoise.noise.statistics import shared_error, uneven_codes
-from calnoise.noise.statistics.digitisation import correct_block, upper_bound
+from calnoise.noise.statistics.bounds import upper_bound
+from calnoise.noise.statistics.digitisation import correct_blocks
 from calnoise.noise.statistics.nedt import in_kelvin
 from calnoise.noise.statistics.pairs import b1_from_structure
+from calnoise.noise.statistics.refits import View
 from calnoise.noise.statistics.unresolved import converter_margin, resolved_stand_for_all
-
-_FROM_CORRECTION = {
-    "level": "level",
-    "burst_pattern": "pattern",
-    "structure_function": "structure",
-    "structure_function_covariance": "covariance",
-    "allan_deviation_upper_bound": "upper_bound",
-    "code_width": "code_width",
-    "fitted_sigma": "sigma",
-}
 
 
 def _measure(bursts: GoodBursts) -> Values:
-    edges, enough = bursts.edges.tolist(), bursts.scans > 0
-    blocks = np.flatnonzero(enough)
-    resolved, flags = np.zeros(len(enough), bool), np.zeros(len(enough), np.int64)
-    values = {}
-    if len(blocks) and len(bursts.lag_means):
-        found = [
-            correct_block(
-                bursts.counts[at],
-                bursts.place[at],
-                bursts.knots,
-                bursts.lag_means,
-                at.start,
-                bursts.other_variances[at],
-            )
-            for at in (slice(edges[block], edges[block + 1]) for block in blocks)
-        ]
-        for name, part in _FROM_CORRECTION.items():
-            own = np.array([getattr(one, part) for one in found]).T
-            values[name] = np.full((*own.shape[:-1], len(enough)), np.nan)
-            values[name][..., blocks] = own
-        resolved[blocks] = [one.resolved for one in found]
-        flags[blocks] = [
-            one.unsteady * Quality.UNSTEADY_LEVEL.value
-            + one.loud * Quality.MIXED_REGIMES.value
-            + one.misfit * Quality.MODEL_MISFIT.value
-            + (not one.code_width) * Quality.NOT_ROUNDED.value
-            for one in found
-        ]
-        strays = np.zeros(len(bursts.place), bool)
-        for block, one in zip(blocks, found, strict=True):
-            strays[edges[block] : edges[block + 1]] = one.strays
-        of_block = bursts.edges.searchsorted(np.flatnonzero(strays), "right") - 1
-        values["stray_count"] = np.bincount(of_block, minlength=len(enough))
-        values["stray_variance"] = np.bincount(
-            of_block, bursts.lag_means[0, strays] / 2, len(enough)
-        )
-        for name in ("structure_function", "structure_function_covariance"):
-            values[name][..., ~resolved] = np.nan
+    enough = bursts.scans > 0
+    if not (enough.any() and len(bursts.lag_means)):
+        unresolved = enough * Quality.UNRESOLVED.value
+        return {"resolved_share": np.where(enough, 0.0, np.nan), "quality_flag": unresolved}
+    found = correct_blocks(View(*(getattr(bursts, name) for name in View._fields)), bursts.warm)
+    strays = np.flatnonzero(found.strays)
+    of_block = bursts.edges.searchsorted(strays, "right") - 1
+    return {
+        "level": found.level.T,
+        "burst_pattern": found.pattern.T,
+        "structure_function": np.where(found.resolved, found.structure.T, np.nan),
+        "structure_function_covariance": np.where(found.resolved, found.covariance.T, np.nan),
+        "allan_deviation_upper_bound": found.upper_bound,
+        "code_width": found.code_width,
+        "fitted_sigma": found.sigma,
+        "code_evidence": found.evidence,
         # These are the shares of the codes until the orbit's unevenness is known.
-        values["u_by_code"] = shared_error.code_shares(bursts, values["code_width"])
-        if bursts.warm:
-            values["code_evidence"] = np.full(len(enough), None)
-            for block, one in zip(blocks, found, strict=True):
-                values["code_evidence"][block] = uneven_codes.evidence(one)
-    return values | {
-        "resolved_share": np.where(enough, resolved, np.nan),
-        "quality_flag": flags | (enough & ~resolved) * Quality.UNRESOLVED.value,
+        "u_by_code": shared_error.code_shares(bursts, found.code_width),
+        "stray_count": np.bincount(of_block, minlength=len(enough)),
+        "stray_variance": np.bincount(of_block, bursts.lag_means[0, strays] / 2, len(enough)),
+        "resolved_share": np.where(enough, found.resolved, np.nan),
+        "quality_flag": (enough & ~found.resolved) * Quality.UNRESOLVED.value
+        | found.unsteady * Quality.UNSTEADY_LEVEL.value
+        | found.loud * Quality.MIXED_REGIMES.value
+        | found.misfit * Quality.MODEL_MISFIT.value
+        | (found.code_width == 0) * Quality.NOT_ROUNDED.value,
     }
 
 
@@ -80,7 +51,7 @@ def _derive(orbit: Orbit) -> Values:
     values, instrument = orbit.values, orbit.instrument
     floor = instrument.settings.code_unevenness
     floor = instrument.code_unevenness if floor is None else floor
-    unevenness, possible = (own[:, None] for own in uneven_codes.estimate(orbit, floor))
+    unevenness, possible = (part[:, None] for part in uneven_codes.estimate(orbit, floor))
     # The floor stands for codes that were not measured. Those of the warm view were.
     borne_out = np.ones(values["code_width"].shape)
     borne_out[:, 1] = np.fmin(possible / unevenness, 1)
@@ -188,10 +159,10 @@ def _pool_level(pooled: Pooled) -> Values:
     result = np.full((*level.shape[:3], 1), np.nan)
     for channel, view in np.argwhere(~np.isnan(level).all((2, 3))):
         values = level[channel, view].ravel()[order]
-        own, values = times[~np.isnan(values)], values[~np.isnan(values)]
-        after = own.searchsorted(knots * spacing).clip(0, len(own) - 1)
-        distance = np.abs(own[[after, np.maximum(after - 1, 0)]] - knots * spacing).min(0)
-        found = np.interp(knots * spacing, own, values)
+        known, values = times[~np.isnan(values)], values[~np.isnan(values)]
+        after = known.searchsorted(knots * spacing).clip(0, len(known) - 1)
+        distance = np.abs(known[[after, np.maximum(after - 1, 0)]] - knots * spacing).min(0)
+        found = np.interp(knots * spacing, known, values)
         result[channel, view, :, 0] = np.where(distance <= reach, found, np.nan)
     return {"level": result, "knot_spacing": np.array([spacing])}
 

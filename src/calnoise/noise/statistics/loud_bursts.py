@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from calnoise.kernels import loud_runs
-from calnoise.kernels.level_fit import Model
 from calnoise.kernels.types import Bools, Floats, Ints
+from calnoise.noise.axes import MIN_SCANS
+from calnoise.noise.statistics.block_fit import Fit
 
 _ENOUGH = 14.0  # The evidence for a run: the log of a likelihood ratio.
 _ENOUGH_FOR_MORE = 7.0  # The same in a block that is known to have loud bursts.
@@ -20,34 +21,50 @@ _FREEDOM_OF_GROUP, _MOST_GROUPS = 18, 100
 _NEIGHBOURS = 2  # Scans on either side of a stray.
 
 
-def plainly_loud(allan_variances: Floats, samples: int) -> Bools:
-    """Return the runs that are loud by their Allan variances, whatever the level does.
+def plainly_loud(lag_means: Floats, edges: Ints, rounded: Bools) -> Bools:
+    """Return the runs of scans that are loud by their Allan variances, whatever the level does.
 
-    None is returned where the usual noise is over a count, as rounding then adds the same to all.
+    A block has none if its usual noise is over a count, as rounding then adds the same to all.
     The evidence is that for three times the usual noise. Neighbouring differences share a sample,
     so three of them have two degrees of freedom.
     """
-    scans, freedom = len(allan_variances), max(2 / 3 * (samples - 1), 1)
-    size = min(max(math.ceil(_FREEDOM_OF_GROUP / freedom), scans // _MOST_GROUPS), scans)
-    usual = np.median(allan_variances[: scans - scans % size].reshape(-1, size).mean(1))
-    if usual > 1:
-        return np.zeros(scans, bool)
-    ratios = allan_variances / max(usual, _MOST_FROM_ROUNDING)
-    return loud_runs.runs(freedom * (4 / 9 * ratios - math.log(3)), _ENOUGH)
+    scans, freedom = edges[1:] - edges[:-1], max(2 / 3 * len(lag_means), 1)
+    sizes = np.minimum(
+        np.maximum(scans // _MOST_GROUPS, math.ceil(_FREEDOM_OF_GROUP / freedom)), scans
+    )
+    usual = loud_runs.median_of_groups(lag_means[0], edges, sizes) / 2
+    if not (chosen := rounded & (usual <= 1)).any():
+        return np.zeros(edges[-1], bool)
+    weights = freedom * 4 / 9 / (2 * np.maximum(usual, _MOST_FROM_ROUNDING))
+    evidence = lag_means[0] * weights.repeat(scans) - freedom * math.log(3)
+    loud = loud_runs.runs(evidence, edges, np.where(chosen, _ENOUGH, np.inf))
+    if loud.any():
+        loud &= leave_enough(
+            np.diff(np.flatnonzero(loud).searchsorted(edges)), scans, scans
+        ).repeat(scans)
+    return loud
 
 
-def loud_for_the_fit(
-    counts: Floats, terms: np.ndarray, cell_of: Ints, model: Model, has_some: bool
-) -> Bools:
-    """Return the runs whose codes are unlikely by a fit, and that are loud within their bursts.
+def leave_enough(loud: Ints, left: Ints | int, scans: Ints) -> Bools:
+    """Say whether enough is ``left`` to fit of a block's ``scans`` without some ``loud`` ones."""
+    return np.asarray(left - loud >= np.maximum(scans / 4, MIN_SCANS))
 
-    Without the second condition, an offset of whole bursts would pass for loud noise.
+
+def unlikely_runs(fit: Fit, has_some: Bools) -> Bools:
+    """Return the runs of scans whose codes are unlikely by a fit, which sees through rounding."""
+    enough = np.where(has_some, _ENOUGH_FOR_MORE, _ENOUGH)
+    return loud_runs.runs(fit.likelihoods.evidence, fit.blocks.edges, enough)
+
+
+def loud_within(fit: Fit, block: int, unlikely: Bools) -> Bools:
+    """Return those of a block's ``unlikely`` runs that are loud within their bursts.
+
+    The others are offsets of whole bursts.
     """
-    evidence = loud_runs.evidence_of_codes(terms, cell_of, model)
-    marked = loud_runs.runs(evidence, _ENOUGH_FOR_MORE if has_some else _ENOUGH)
+    marked = unlikely.copy()
     if not marked.any() or marked.all():
         return np.zeros(len(marked), bool)
-    variances = (counts - model.pattern).var(1, ddof=1)
+    variances = (fit.blocks.counts[fit.scans_of(block)] - fit.models.pattern[block]).var(1, ddof=1)
     usual, scatter = variances[~marked].mean(), variances[~marked].std()
     for start, stop in np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2):
         by_chance = usual + 4 * scatter / math.sqrt(stop - start)
@@ -56,11 +73,11 @@ def loud_for_the_fit(
     return marked
 
 
-def in_loud_company(strays: Ints, loud: Bools, other_variances: Floats | None) -> Bools:
+def in_loud_company(strays: Ints, loud: Bools, other_variances: Floats) -> Bools:
     """Say which of the scans ``strays`` are beside a ``loud`` one, or loud in the other view."""
     beside = (strays[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)).clip(0, len(loud) - 1)
     found = loud[beside].any(1)
-    if other_variances is not None and (known := ~np.isnan(other_variances)).any():
+    if (known := ~np.isnan(other_variances)).any():
         usual = max(np.median(other_variances[known]), _MOST_FROM_ROUNDING)
         found |= other_variances[strays] > 4 * usual
     return np.asarray(found)

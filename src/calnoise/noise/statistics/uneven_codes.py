@@ -7,26 +7,17 @@ widths depart from 1 independently, with the rms d, then s is Gaussian with the 
 I + d² I², and d follows from that likelihood. A single width is too uncertain to correct with.
 """
 
-import math
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import pdtrc
 
-from calnoise.kernels import level_fit, model_checks
 from calnoise.kernels.types import Bools, Floats
-from calnoise.noise.axes import MOST_KNOTS
 from calnoise.noise.flags import Quality
 from calnoise.noise.stages import Orbit
-from calnoise.noise.statistics.block_fit import Fit
-from calnoise.noise.statistics.digitisation import Correction
+from calnoise.noise.statistics.code_evidence import Evidence
 
-_LOUDEST = 6.0  # Codes. Louder noise averages over so many that their widths hardly matter.
-_QUIETEST = 0.1  # Codes. A fit to less has too few changes of code to be trusted.
-_WIDEST_BLOCK = 256  # Codes. Work and memory grow with the square of the number that a block spans.
-_KNOT_SCANS = 2  # Knots are kept this far apart, so that each has counts on both sides.
 _MOST_CODES = 48  # The best measured ones are used, which give d to a tenth of itself.
 _UNEVEN = 6.0  # The gain in log-likelihood over even codes that chance gives once in 4,000 orbits.
 _ABOVE_FLOOR = 2.0  # The gain over the floor that is two standard errors.
@@ -37,76 +28,11 @@ _HEAVY_CHANCE = 1e-3  # and by so much that chance does it this rarely.
 _UNFIT = Quality.MIXED_REGIMES | Quality.CLIPPED
 
 
-class Evidence(NamedTuple):
-    """What one block says of the widths of some codes, and of the tails."""
-
-    codes: np.ndarray
-    score: Floats
-    information: Floats
-    in_tail: float
-    expected_in_tail: float
-
-
 class Unevenness(NamedTuple):
     """The rms departure of the codes' widths from 1, by channel."""
 
     used: Floats  # The floor, unless the codes are clearly uneven and more so than that.
     possible: Floats  # What the warm view's own codes may have; NaN if unknown.
-
-
-def evidence(correction: Correction) -> Evidence | None:
-    """Return the evidence of a block, if it has any."""
-    fit = correction.fit
-    if fit is None or not correction.code_width or not _QUIETEST < fit.sigma < _LOUDEST:
-        return None
-    block, (level, pattern, _) = fit.block, fit.model
-    place = block.place
-    reached = level[int(place[0]) : int(place[-1]) + 2].tolist()
-    margin = 4 * fit.sigma + 2
-    lowest = math.floor(min(reached) + min(pattern.tolist()) - margin)
-    count = math.ceil(max(reached) + max(pattern.tolist()) + margin) - lowest
-    if count > _WIDEST_BLOCK:
-        return None
-    # A level that sweeps many codes between two knots misses small bends of its course, and those
-    # would pass for moved thresholds. So it is given a knot for every code, or for every sigma.
-    rise = max(abs(after - before) for before, after in pairwise(reached))
-    most = min(len(place) // (_KNOT_SCANS * (len(reached) - 1)), MOST_KNOTS // (len(level) - 1))
-    if (finer := min(math.ceil(rise / max(fit.sigma, 1)), most)) > 1:
-        knots = np.arange(len(level)) * finer
-        level, place = np.interp(np.arange(knots[-1] + 1), knots, level), place * finer
-    model = level_fit.Model(level, pattern, fit.sigma)
-    sums = model_checks.threshold_sums(block.counts, place, model, lowest, count)
-
-    # Take out what the model's own parameters explain: the Schur complement of their information.
-    own, cross = sums.information[:count, :count], sums.information[count:, :count].T
-    explained = level_fit.solve(sums.information[count:, count:].copy(), cross.copy())
-    score = sums.score[:count] - explained @ sums.score[count:]
-    information = own - explained @ cross.T
-    # A wider code raises every threshold from its own upper one on.
-    score = score[::-1].cumsum()[::-1]
-    information = information[::-1, ::-1].cumsum(0).cumsum(1)[::-1, ::-1]
-    codes = np.arange(count) + lowest
-    worth = 1 / _overdispersion(fit, correction.structure / correction.code_width**2)
-    return Evidence(codes, score * worth, information * worth, sums.in_tail, sums.expected_in_tail)
-
-
-def _overdispersion(fit: Fit, structure: Floats) -> float:
-    """Return how many samples say as much as an independent one.
-
-    Samples that share an offset fall on a code together, which would pass for a wide code. The
-    factor is the variance of a mean over what it would be for independent samples: of the mean of
-    a burst, which follows from D(k), or of the mean residual of four batches, if that is more.
-    """
-    samples = len(structure) + 1
-    correlations = np.where(np.isnan(structure), 0.0, 1 - structure / (2 * fit.sigma**2))
-    within_burst = 1 + 2 / samples * float(correlations @ np.arange(samples - 1, 0, -1))
-    block, running = fit.block, fit.residuals.cumsum()
-    sums = running[4:] - running[:-4]
-    independent = fit.sigma**2 + 1 / 12  # The variance of one sample's residual.
-    if fit.likelihood:
-        independent = fit.sigma**2 * fit.effective_samples / block.counts.size
-    expected = 4 * independent * len(running) / block.counts.size
-    return max(float(sums @ sums / (len(sums) * expected)), within_burst, 1.0)
 
 
 def estimate(orbit: Orbit, floor: float) -> Unevenness:
@@ -134,7 +60,7 @@ def _usable(orbit: Orbit) -> list[list[Evidence]]:
     """Return, by channel, the evidence of the warm blocks that one Gaussian can fit."""
     noted = orbit.values["code_evidence"][:, 1]
     sound = orbit.values["quality_flag"][:, 1] & _UNFIT == 0
-    return [[one for one in own[use] if one] for own, use in zip(noted, sound, strict=True)]
+    return [[one for one in row[use] if one] for row, use in zip(noted, sound, strict=True)]
 
 
 def _likelihood_gains(blocks: Sequence[Evidence]) -> Floats:
@@ -152,15 +78,18 @@ def _likelihood_gains(blocks: Sequence[Evidence]) -> Floats:
 
 def _add_up(blocks: Sequence[Evidence]) -> tuple[Floats, Floats]:
     """Return the orbit's score and information, for the codes that are measured best."""
-    codes, index = np.unique(np.concatenate([one.codes for one in blocks]), return_inverse=True)
+    lowest = np.array([one.lowest for one in blocks])
+    ends = lowest + [len(one.score) for one in blocks]
+    codes, index = np.unique(
+        np.concatenate(list(map(np.arange, lowest, ends))), return_inverse=True
+    )
     strength = np.bincount(index, np.concatenate([one.information.diagonal() for one in blocks]))
     codes = np.sort(codes[np.argsort(-strength, kind="stable")[:_MOST_CODES]])
     score, information = np.zeros(len(codes)), np.zeros((len(codes), len(codes)))
-    for one in blocks:
-        at = slice(*codes.searchsorted((one.codes[0], one.codes[-1] + 1)))
-        own = codes[at] - one.codes[0]
-        score[at] += one.score[own]
-        information[at, at] += one.information[own[:, None], own]
+    for one, start, stop in zip(blocks, *codes.searchsorted([lowest, ends]).tolist(), strict=True):
+        kept = codes[start:stop] - one.lowest
+        score[start:stop] += one.score[kept]
+        information[start:stop, start:stop] += one.information.take(kept, 0).take(kept, 1)
     return score, information
 
 

@@ -10,7 +10,7 @@ from calnoise.kernels.types import Bools, Floats
 from calnoise.noise.declaration import Pooled
 from calnoise.noise.flags import Quality
 from calnoise.noise.statistics import shared_error
-from calnoise.noise.statistics.digitisation import ONE_SIDED_95
+from calnoise.noise.statistics.bounds import ONE_SIDED_95
 
 _LEAST_RESOLVED = 0.5  # The share of the scans from which the resolved blocks stand for all.
 _TYPICAL_OF_BOUND = 0.8  # The noise of a block that is too quiet to resolve, over its bound.

@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 
 from calnoise.kernels import model_checks
-from calnoise.kernels.types import Floats
+from calnoise.kernels.types import Bools, Floats
 from calnoise.noise.statistics.block_fit import Fit
 
 _SELF_DITHERED = 0.6  # Counts. Louder noise dithers its own rounding, whatever the offsets do.
@@ -23,21 +23,20 @@ _MOST_DRAWS = 2048  # Twice the usual block. A longer block is not held to a str
 _LIMIT, _TAIL_LIMIT = 4.5, 5.5
 
 
-def contradicts_model(fit: Fit, structure: Floats) -> bool:
-    """Say whether the correction leans on a model that the block's counts contradict."""
-    scans, samples = fit.block.counts.shape
-    if scans < _FEWEST_SCANS or not structure[0] / 2 < _SELF_DITHERED**2:
-        return False
-    normals = _normals(samples, min(2 ** (2 * scans).bit_length(), _MOST_DRAWS))
-    model = fit.model._replace(sigma=fit.sigma)
-    histograms = model_checks.burst_histograms(
-        fit.block.counts, fit.block.place, model, structure, normals
-    )
-    whole, tail = model_checks.disagreement(histograms)
-    return whole > _LIMIT or tail > _TAIL_LIMIT
+def contradicts_model(fit: Fit, structure: Floats, chosen: Bools) -> Bools:
+    """Say which ``chosen`` blocks lean on a model that their counts contradict."""
+    chosen = chosen & (fit.scans >= _FEWEST_SCANS) & (structure[:, 0] / 2 < _SELF_DITHERED**2)
+    if not chosen.any():
+        return chosen
+    # The power of two above twice the scans.
+    draws = np.minimum(2 ** np.frexp(2 * fit.scans)[1].astype(np.int64), _MOST_DRAWS)
+    draws[~chosen] = 0
+    normals, models = _normals(fit.blocks.counts.shape[1]), fit.models._replace(sigma=fit.sigma)
+    whole, tail = model_checks.disagreements(fit.blocks, models, structure, draws, normals)
+    return np.asarray((whole > _LIMIT) | (tail > _TAIL_LIMIT))
 
 
 @cache
-def _normals(samples: int, draws: int) -> np.ndarray:
+def _normals(samples: int) -> np.ndarray:
     # Unlike a Generator, RandomState promises the same numbers in every version of numpy.
-    return np.random.RandomState(0).standard_normal((samples, draws)).astype(np.float32)
+    return np.random.RandomState(0).standard_normal(samples * _MOST_DRAWS).astype(np.float32)
