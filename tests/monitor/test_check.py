@@ -172,21 +172,43 @@ def test_a_mission_of_bursts_through_process(tmp_path):
     assert nights == [set()] * 10 + [{"4", "9", "13"}]
 
 
+def uneven_avhrr(deviation, shifts, louder):
+    """Return six orbits a day, through codes whose widths differ by 4 %. Channel 4 is ``louder``."""
+    rng, orbits = np.random.default_rng(0), []
+    edges = np.arange(1024) + 0.5 + rng.normal(0, 0.04 / np.sqrt(2), 1024)
+    bursts = simulate_avhrr(noise=Noise(), scans=1000).bursts
+    levels = [np.rint(bursts[f"{view}_counts"].values.mean((1, 2))) for view in ("space", "warm")]
+    for number, (shift, factor) in enumerate(zip(shifts, louder, strict=True)):
+        spread = deviation * np.where(bursts.channel == "4", factor, 1)[:, None, None]
+        counts = {}
+        for name, level in zip(("space_counts", "warm_counts"), levels, strict=True):
+            analogue = level[:, None, None] + shift + spread * rng.normal(size=bursts[name].shape)
+            codes = np.where(np.isnan(analogue), np.nan, edges.searchsorted(analogue))
+            counts[name] = bursts[name].copy(data=codes.astype(np.float32))
+        later = bursts.time.values + np.timedelta64(4 * number, "h")
+        orbits.append(bursts.assign(counts).assign_coords(time=("scan", later)))
+    return joined(orbits)
+
+
+def alarming(rows):
+    return {
+        own.channel: own.reason for own in check_summary(rows).channels if own.status == "alarm"
+    }
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("deviation", [0.2, 0.3, 0.5])
 def test_the_level_of_an_avhrr_drifts_across_uneven_codes(deviation):
-    """The levels stay for ten days, and then cross three codes whose widths differ by 4 %."""
-    rng, orbits = np.random.default_rng(0), []
-    edges = np.arange(1024) + 0.5 + rng.normal(0, 0.04 / np.sqrt(2), 1024)
-    for number in range(0, 280, 2):
-        bursts = simulate_avhrr(noise=Noise(), scans=1000, orbit=number).bursts
-        shift = 3 * max(number - 140, 0) / 140
-        for counts in (bursts.space_counts.values, bursts.warm_counts.values):
-            level = np.rint(counts.mean((1, 2), keepdims=True) / 50 - 0.5) * 50 + 45 + shift
-            analogue = level + rng.normal(0, deviation, counts.shape)
-            counts[:] = np.where(np.isnan(counts), np.nan, edges.searchsorted(analogue))
-        orbits.append(bursts)
-    rows = joined(orbits)
-    for end in range(56, len(orbits), 3):
-        state = check_summary(take_steps(rows, slice(end)))
-        assert not [own.reason for own in state.channels if own.status == "alarm"]
+    """The levels stay for ten days, cross three codes in ten more, and then jump by a half."""
+    shifts = np.r_[np.zeros(60), np.linspace(0, 3, 60), np.full(12, 3.5)]
+    rows = uneven_avhrr(deviation, shifts, np.ones(len(shifts)))
+    for end in range(30, len(shifts) + 1, 3):
+        assert not alarming(take_steps(rows, slice(end)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("deviation", "factor"), [(0.4, 1.15), (0.08, 6)])
+def test_a_rise_of_an_avhrr_whose_level_stays_is_found(deviation, factor):
+    """The quieter one's noise is hidden by the rounding until it rises."""
+    rows = uneven_avhrr(deviation, np.zeros(60), np.r_[np.ones(54), np.full(6, factor)])
+    assert alarming(rows).keys() == {"4"}

@@ -146,6 +146,15 @@ def test_an_outage_that_has_ended_within_the_day_is_not_missed():
     assert "dead in 5 of" in alarms(made)["13"].reason
 
 
+def test_a_channel_that_loses_its_gain_without_dying():
+    made = mission()
+    made.gain[6, made.newest()] = np.nan
+    summary = made.summary()
+    summary.values["scan_nedt"][6, :, made.newest()] = np.nan
+    (own,) = (own for own in check_summary(summary).channels if own.status == "alarm")
+    assert own.channel == "7" and own.reason.startswith("no gain since")
+
+
 def test_too_little_data_is_undecided():
     made = mission(1.1)
     made.dead[12] = True

@@ -10,7 +10,7 @@ from calnoise.monitor.findings import SMALLEST_NOISE_CHANGE, Finding, Window
 from calnoise.monitor.specification import ABOVE
 from calnoise.noise.mission.changes import beyond_chance, onset
 
-OUTAGES = ("dead", "screened", "silent")
+OUTAGES = ("dead", "no_gain", "screened", "silent")
 
 _OLDEST_PART = 0.1  # Of the baseline. A fault that began within it is as old as the baseline.
 _CHRONIC = 0.1  # A channel with a fault in more of its orbits says nothing of the others.
@@ -18,7 +18,7 @@ _OLD = ", as old as the baseline"
 
 
 def outages(window: Window, channel: int) -> Iterator[Finding]:
-    """Yield the ways in which a channel gives no usable counts."""
+    """Yield the ways in which a channel gives no counts, or none that can be calibrated."""
     for kind in OUTAGES:
         marks = window.faulty[kind][channel]
         orbits = np.flatnonzero(marks & window.newest)
@@ -81,7 +81,7 @@ def over_specification(window: Window, channel: int) -> Iterator[Finding]:
 
 def _outage(window: Window, channel: int, kind: str) -> str:
     if kind != "screened":
-        return {"dead": "dead", "silent": "no scans"}[kind]
+        return {"dead": "dead", "no_gain": "no gain", "silent": "no scans"}[kind]
     orbits = window.faulty[kind][channel] & window.newest
     by_cause = window.values["screened_count"][channel][..., orbits].sum((0, 2))
     share = 100 * window.screened_share[channel, orbits].mean()

@@ -17,7 +17,8 @@ SMALLEST_GAIN_CHANGE = 0.01
 FALSE_ALARMS = 0.001
 """The share of nights on which scatter alone may raise an alarm of one kind in any channel."""
 
-_DITHERED = 0.5  # Counts of noise, with which counts cannot stay the same by chance.
+_DITHERED = 0.6  # Counts of spread, with which counts cannot stay the same by chance.
+_ALIKE = 0.02  # Of the usual difference of the views.
 _CLEAR_CONTRAST = 10.0  # The least difference of the views that stands for a gain, over the noise.
 _SCREENED_OUT = 0.25  # Of the scans of a view.
 
@@ -28,7 +29,7 @@ class Finding(NamedTuple):
     Attributes
     ----------
     kind
-        ``dead``, ``screened``, ``silent``, ``specification``, ``noise`` or ``gain``.
+        ``dead``, ``no_gain``, ``screened``, ``silent``, ``specification``, ``noise`` or ``gain``.
     alarm
         False for a fault that is as old as the baseline, or no more frequent than it was.
     since
@@ -77,15 +78,15 @@ class Window:
         values = self.values
         spread = np.fmax.reduce(values["standard_deviation"], 1)
         # A quiet channel can stay on one code, and cannot be told from one that has stopped.
-        usual = nan_median(
-            np.where(spread > 0, np.fmax.reduce(values["allan_deviation"], 1), np.nan)
-        )
+        usual = nan_median(np.where(spread > 0, spread, np.nan))
         frozen = (spread == 0) & ~(usual < _DITHERED)[:, None]
-        # Without a gain, all that shows a death is that the views become alike.
-        clear = self.contrast > _CLEAR_CONTRAST * spread
-        alike = (self.contrast < spread) & np.isnan(values["gain"]) & clear.any(-1, keepdims=True)
+        # Where the gain is given or unknown, a death shows only in that the views become alike.
+        clear = np.where(self.contrast > _CLEAR_CONTRAST * spread, self.contrast, np.nan)
+        dead = is_dead(values) | frozen | (self.contrast < _ALIKE * nan_median(clear)[:, None])
+        lacking = np.isnan(values["gain"])
         return {
-            "dead": is_dead(values) | frozen | alike,
+            "dead": dead,
+            "no_gain": lacking & ~lacking.all(-1)[:, None] & np.isfinite(self.contrast) & ~dead,
             "screened": self.screened_share > _SCREENED_OUT,
             "silent": ~values["scan_count"].any(1) & (self.screened_share == 0),
             "specification": self.judged.verdict == ABOVE,

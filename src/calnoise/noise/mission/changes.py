@@ -23,7 +23,9 @@ _FEWEST_TO_OUTVOTE = 3  # Orbits, among which a wild one does not set the level.
 _WILD = 4.0  # Standard deviations.
 _FAR = 6.0  # The same, for the orbits at the very end.
 _STEP_THRESHOLD = 7.0  # Standard errors. Each night every orbit of the baseline is tried.
-_CONVERTER = 4.0  # Standard deviations of what a move to other codes can do.
+# Standard deviations of what a move to other codes can do. They are many, since a wide code often
+# has a narrow neighbour, and noise of under half a code follows the edges more than the widths.
+_CONVERTER = 7.0
 _FASTEST_DRIFT = 4.0  # Over the median one.
 _MOST_WANDER = 4.0
 _LEAST_DEGREES = 12
