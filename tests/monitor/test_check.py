@@ -173,7 +173,7 @@ def test_a_mission_of_bursts_through_process(tmp_path):
 
 
 def uneven_avhrr(deviation, shifts, louder):
-    """Return six orbits a day, through codes whose widths differ by 4 %. Channel 4 is ``louder``."""
+    """Return six orbits a day, on codes whose widths differ by 4 %. Channel 4 is ``louder``."""
     rng, orbits = np.random.default_rng(0), []
     edges = np.arange(1024) + 0.5 + rng.normal(0, 0.04 / np.sqrt(2), 1024)
     bursts = simulate_avhrr(noise=Noise(), scans=1000).bursts

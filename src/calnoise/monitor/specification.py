@@ -100,7 +100,7 @@ def judge(values: Values, specified: Specifications) -> Judged:
         if own:
             at = channel, view_of(values, channel)
             value[channel], *ends = (array[at] for array in ranges[own.variable])
-            least, most = [own.excess(end) for end in ends][:: -1 if own.variable == "snr" else 1]
+            least, most = np.sort([own.excess(np.maximum(end, 0)) for end in ends], axis=0)
             cases = [~measured[channel], most <= 1, least > 1]
             verdict[channel] = np.select(cases, ["", MEETS, ABOVE], UNDECIDED)
     verdict[is_dead(values)] = DEAD
