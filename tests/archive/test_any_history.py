@@ -1,0 +1,209 @@
+"""Histories made at random, against a plain model of what the output folder must hold."""
+
+import gzip
+import os
+import shutil
+import tempfile
+from contextlib import suppress
+from functools import cache
+from itertools import count
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+from support.archives import numbers, process, products, table, temporaries
+from support.deliveries import tar, zipped
+from support.orbits import content, simulated
+
+from calnoise import SettingsError, summarise
+from calnoise.simulate.atms import simulate_atms
+from calnoise.simulate.atms_files import write_rdr
+
+ORBITS = [f"orbit{number}.l1b" for number in range(3)]
+GRANULES = [f"granule{number}.h5" for number in range(3)]
+PACKERS = {"tar": tar, "zip": zipped, "tgz": lambda files: gzip.compress(tar(files), 0)}
+NAMES = st.sampled_from(ORBITS + GRANULES)
+SCANS, PASS_SCANS = 40, 30
+
+
+@cache
+def sound(name, edition=0):
+    """Editions of an orbit have the same times and other counts."""
+    if name in ORBITS:
+        number = ORBITS.index(name)
+        return bytes(content("klm-gac", simulated("klm-gac", SCANS, orbit=number, seed=edition)))
+    with tempfile.TemporaryDirectory() as folder:
+        paths = write_rdr(simulate_atms(PASS_SCANS), Path(folder))
+        assert len(paths) == len(GRANULES)
+        return paths[GRANULES.index(name)].read_bytes()
+
+
+class Killed(BaseException):
+    pass
+
+
+class Histories(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.home = Path(tempfile.mkdtemp())
+        self.inputs, self.out = self.home / "in", self.home / "out"
+        self.inputs.mkdir()
+        self.holds = {}  # The sound orbits and granules in each file.
+        self.finished = set()
+        self.had_rows = set()
+        self.most_pass_scans = 0
+        self.config = {}
+        self.clock = count(1)
+
+    def teardown(self):
+        shutil.rmtree(self.home)
+
+    def put(self, name, data, holds):
+        (self.inputs / name).write_bytes(data)
+        os.utime(self.inputs / name, (next(self.clock),) * 2)
+        self.holds[name] = holds
+
+    def some(self, data):
+        return sorted(data.draw(st.sets(st.sampled_from(sorted(self.holds)), min_size=1)))
+
+    @initialize(names=st.sets(NAMES, min_size=3))
+    def begin(self, names):
+        for name in sorted(names):
+            self.put(name, sound(name), {name})
+        self.run(sorted(self.holds), 1)
+
+    @rule(name=NAMES, edition=st.integers(0, 1))
+    def add_or_replace(self, name, edition):
+        self.put(name, sound(name, edition * (name in ORBITS)), {name})
+        self.run([name], 1)
+
+    @precondition(lambda self: self.holds)
+    @rule(data=st.data(), harm=st.sampled_from(["cut", "empty", "checksum"]))
+    def damage(self, data, harm):
+        name = self.some(data)[0]
+        whole = (self.inputs / name).read_bytes()
+        if harm == "checksum" and name == "order.tgz" and len(whole) > 30_000:
+            harmed = whole[:30_000] + b"?" + whole[30_001:]
+        else:
+            harmed = whole[: len(whole) // 2 * (harm == "cut")]
+        self.put(name, harmed, set())
+        self.run(sorted(self.holds), 1)
+
+    @precondition(lambda self: len(self.holds) > 1)
+    @rule(data=st.data())
+    def remove(self, data):
+        name = self.some(data)[0]
+        (self.inputs / name).unlink()
+        del self.holds[name]
+        self.run(sorted(self.holds), 1)
+
+    @rule(names=st.sets(NAMES, min_size=1), kind=st.sampled_from(sorted(PACKERS)))
+    def pack(self, names, kind):
+        self.put(f"order.{kind}", PACKERS[kind]({n: sound(n) for n in sorted(names)}), names)
+        self.run([f"order.{kind}"], 1)
+
+    @rule(data=st.data(), block_scans=st.sampled_from([10, 20]))
+    def change_a_setting(self, data, block_scans):
+        self.config = {"block_scans": block_scans}
+        self.run(self.some(data), 1)
+
+    @rule(data=st.data(), shards=st.integers(1, 3))
+    def rerun_on_some(self, data, shards):
+        self.run(self.some(data), shards)
+
+    @rule(data=st.data(), renames=st.integers(0, 12))
+    def kill(self, data, renames):
+        """Every change to the folder is a rename, so this stops it between any two."""
+        names, left, rename = self.some(data), count(renames, -1), os.replace
+
+        def until_killed(*arguments):
+            if next(left) <= 0:
+                raise Killed
+            rename(*arguments)
+
+        with mock.patch("os.replace", until_killed), suppress(Killed, SettingsError):
+            process([self.inputs / name for name in names], self.out, self.config, overwrite=True)
+        self.check()
+
+    @rule()
+    def delete_the_cache(self):
+        shutil.rmtree(self.out / ".calnoise/cache", ignore_errors=True)
+        self.check()
+
+    def run(self, names, shards):
+        paths, rows = [self.inputs / name for name in names], []
+        for index in range(shards):
+            rows += process(
+                paths, self.out, self.config, shard=(index, shards) * (shards > 1) or None
+            ).files
+        for name in names:
+            own = [row for row in rows if f"{row.path}/".startswith(f"{self.inputs / name}/")]
+            assert own, name
+            for row in own:
+                is_sound = Path(row.path).name in self.holds[name]
+                assert not (is_sound and row.status == "failed") or "give them too" in row.reason
+            self.finished |= self.holds[name]
+        self.had_rows |= {row.path for row in rows if row.outputs}
+        self.had_rows |= {str(path) for path in paths if not path.name.startswith("order")}
+        if set(GRANULES) <= set().union(*(self.holds[name] for name in names)):
+            self.most_pass_scans = PASS_SCANS
+        self.check()
+
+    def check(self):
+        run = summarise(self.out, scheduler="synchronous")
+        assert not run.errors and not temporaries(self.out)
+        summaries = {path.name: numbers(path) for path in run.summaries}
+        scans = {name[:7]: own["scan_count"].max((0, 1)) for name, own in summaries.items()}
+
+        # No orbit is lost or counted twice. A file that was cut short gives a part of one.
+        avhrr = next((own for name, own in summaries.items() if "AVHRR" in name), None)
+        starts = [] if avhrr is None else avhrr["time_bounds"][:, 0]
+        assert (np.diff(starts) >= SCANS / 2 - 0.01).all()  # A scan takes half a second.
+        assert np.max(scans.get("NOAA-19", 0)) <= SCANS
+        whole = np.sum(scans.get("NOAA-19") == SCANS)
+        assert whole >= len(self.finished & set(ORBITS))
+        held = [
+            numbers(path)["scan_count"].max((0, 1)).sum() for path in products(self.out / "NOAA-20")
+        ]
+        assert self.most_pass_scans <= max(held, default=0)
+        self.most_pass_scans = max(held, default=0)
+        counted = np.sum(scans.get("NOAA-20", 0))
+        assert counted <= PASS_SCANS and (counted > 0) == bool(held)
+
+        rows = {row["path"]: row for row in table(self.out)}
+        assert len(rows) == len(table(self.out))
+        assert {path for path in self.had_rows if os.path.exists(path)} <= rows.keys()
+        assert {
+            path for path in self.had_rows if "/orbit" in path and "order" in path
+        } <= rows.keys()
+
+        fresh = self.home / "fresh"
+        shutil.rmtree(fresh, ignore_errors=True)
+        only_products = shutil.ignore_patterns(".calnoise", "*.summary.nc", "*.csv")
+        shutil.copytree(self.out, fresh, ignore=only_products, copy_function=shutil.copy)
+        if products(fresh):
+            afresh = summarise(fresh, scheduler="synchronous").summaries
+            np.testing.assert_equal({path.name: numbers(path) for path in afresh}, summaries)
+
+
+@pytest.mark.parametrize(
+    ("histories", "steps"), [(2, 5), pytest.param(12, 10, marks=pytest.mark.slow)]
+)
+def test_any_history(histories, steps, request):
+    options = settings(
+        max_examples=int(os.environ.get("HIST", histories)),
+        stateful_step_count=steps,
+        suppress_health_check=list(HealthCheck),
+        phases=["generate"],
+    )
+    run_state_machine_as_test(Histories, settings=options)
