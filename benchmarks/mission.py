@@ -1,9 +1,9 @@
 """A whole mission: the largest process, and the cost of one more day.
 
-python benchmarks/mission.py FOLDER
+python benchmarks/mission.py FOLDER [FEW MANY]
 
 The orbits are simulated and very short, since memory goes with their number and not their length.
-This takes half an hour and 25 GB of disk.
+This takes half an hour and 25 GB of disk. With two numbers of orbits, only `process` is run.
 """
 
 import os
@@ -14,6 +14,7 @@ import numpy as np
 from scaling import measure
 
 from calnoise import Config
+from calnoise._state import stamp
 from calnoise.archive import layout
 from calnoise.archive.summary import cache
 from calnoise.product import Record, analyse, write_record
@@ -86,7 +87,7 @@ def summarising(folder: Path, count: int = 100_000, blocks: int = 13) -> list[st
         record = records[number % MODELS]
         later = {key: record.values[key] + number * ORBIT for key in ("time", "time_bounds")}
         shifted = Record(record.values | later, record.attrs)
-        cache.save_copy(layout.cached(folder, "copies", name), layout.stamp(folder / name), shifted)
+        cache.save_copy(layout.cached(folder, "copies", name), stamp(folder / name), shifted)
     calls = (
         ["summarise", folder, "--workers", 2],
         ["report", folder],
@@ -106,4 +107,5 @@ def long_run(folder: Path) -> list[str]:
 
 
 if __name__ == "__main__":
-    print(*long_run(Path(sys.argv[1])), sep="\n")
+    home, sizes = Path(sys.argv[1]), [*map(int, sys.argv[2:])]
+    print(*(processing(home, *sizes) if sizes else long_run(home)), sep="\n")

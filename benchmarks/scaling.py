@@ -1,12 +1,16 @@
 """Whole runs of ``calnoise process``: two workers against one, and long runs against short ones.
 
-python benchmarks/scaling.py FOLDER
+python benchmarks/scaling.py FOLDER [DELIVERY [ORBITS]]
+
+DELIVERY is "files", "tar.gz" (of gzipped orbits, as orders are) or "tar.gz of plain orbits".
 """
 
+import io
 import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -14,11 +18,13 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from isal import igzip
 
 from calnoise.simulate import Noise, simulate_avhrr, write_avhrr
 
 OVERLAP = np.timedelta64(120, "s")
 """Neighbours overlap, as in NOAA's archive, so the summary has to weigh every orbit's blocks."""
+DELIVERIES = ("files", "tar.gz", "tar.gz of plain orbits")
 
 
 def make_orbits(folder: Path, count: int) -> list[Path]:
@@ -41,7 +47,7 @@ def make_orbits(folder: Path, count: int) -> list[Path]:
 
 
 def process(
-    paths: list[Path], output: Path, workers: int, again: bool = False
+    paths: list[Path], output: Path, workers: int, again: bool = False, members: int = 0
 ) -> tuple[float, int]:
     """Run the command; return its seconds and the peak resident bytes of any of its processes."""
     if not again:
@@ -49,7 +55,9 @@ def process(
     listing = output.with_suffix(".txt")
     listing.write_text("".join(f"{path.absolute()}\n" for path in paths))
     arguments = ["process", f"@{listing}", "-o", output, "--workers", workers, "--no-report"]
-    seconds, _, peak = measure(arguments, f"{len(paths)} {'unchanged' if again else 'done'}")
+    seconds, _, peak = measure(
+        arguments, f"{members or len(paths)} {'unchanged' if again else 'done'}"
+    )
     return seconds, peak
 
 
@@ -83,12 +91,29 @@ def _peak_memory(member: psutil.Process) -> int:
     return int((status.partition("VmHWM:")[2] or "0").split()[0]) * 1024
 
 
-def run(folder: Path, orbits: int = 500) -> list[tuple[str, float, float]]:
-    """Return the label, and the seconds of the whole command with two workers and with one."""
-    paths, output = make_orbits(folder / "orbits", orbits), folder / "products"
+def packed(paths: list[Path], order: Path, plain: bool) -> Path:
+    """Return one ``.tar.gz`` of the orbits, which are ``plain`` or still gzipped inside it."""
+    with igzip.open(order, "wb", 1) as file, tarfile.open(fileobj=file, mode="w|") as tar:
+        for path in paths:
+            content = igzip.decompress(path.read_bytes()) if plain else path.read_bytes()
+            member = tarfile.TarInfo(path.name.removesuffix(".gz" * plain))
+            member.size = len(content)
+            tar.addfile(member, io.BytesIO(content))
+    return order
+
+
+def run(
+    folder: Path, orbits: int = 500, deliveries: tuple[str, ...] = DELIVERIES
+) -> list[tuple[str, float, float]]:
+    """Return labels, and the seconds of the whole command with two workers and with one."""
+    paths, output, results = make_orbits(folder / "orbits", orbits), folder / "products", []
     process(paths[:3], output, 1)  # Fills the kernel cache.
-    two, one = (process(paths, output, workers)[0] for workers in (2, 1))
-    return [(f"{orbits} gzipped orbits, two workers against one", two, one)]
+    for delivery in deliveries:
+        order = folder / "order.tar.gz"
+        given = paths if delivery == "files" else [packed(paths, order, "plain" in delivery)]
+        two, one = (process(given, output, workers, members=orbits)[0] for workers in (2, 1))
+        results.append((f"{orbits} orbits, {delivery}: two workers against one", two, one))
+    return results
 
 
 def long_run(folder: Path, few: int = 200, many: int = 2000) -> list[str]:
@@ -115,6 +140,8 @@ def long_run(folder: Path, few: int = 200, many: int = 2000) -> list[str]:
 
 
 if __name__ == "__main__":
-    for label, two, one in run(Path(sys.argv[1])):
+    home, chosen = Path(sys.argv[1]), tuple(sys.argv[2:3])
+    for label, two, one in run(home, *map(int, sys.argv[3:]), deliveries=chosen or DELIVERIES):
         print(f"{label}: {two:.1f} s and {one:.1f} s, {one / two:.2f} times as fast")
-    print(*long_run(Path(sys.argv[1])), sep="\n")
+    if not chosen:
+        print(*long_run(home), sep="\n")

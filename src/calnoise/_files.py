@@ -19,6 +19,7 @@ from calnoise.errors import OutputError
 _TEMPORARY = re.compile(r"\.calnoise-([0-9a-f]{8})-(\d{1,9})-[0-9a-f]{8}\.tmp")
 _DESCRIPTORS = re.compile(r"/proc/\d+(/task/\d+)?/fd")
 _ABANDONED_AFTER = 3600  # seconds; a write takes a few at most
+_LONGEST_RUN = 7 * 86400  # seconds
 
 
 def temporary_name() -> str:
@@ -93,12 +94,28 @@ def walk_linked(top: Path, but: str = "") -> Iterator[tuple[str, list[str]]]:
             yield parent, names
 
 
-def is_temporary(name: str) -> bool:
-    """Return whether a file name is one that `temporary_beside` gives."""
-    return _TEMPORARY.fullmatch(name) is not None
+def sweep(folder: Path) -> None:
+    """Remove the temporary files that killed processes have left in and below a folder."""
+    for parent, names in walk_linked(folder):
+        for name in filter(_TEMPORARY.fullmatch, names):
+            if _is_abandoned(path := Path(parent, name), _ABANDONED_AFTER):
+                with suppress(OSError):
+                    path.unlink()
 
 
-def is_abandoned(path: Path, seconds: float = _ABANDONED_AFTER) -> bool:
+@contextmanager
+def scratch_folder(folder: Path) -> Iterator[None]:
+    """Remove at the end a folder with a `temporary_name`, and first those of killed processes."""
+    for other in folder.parent.glob("*.tmp"):
+        if _is_abandoned(other, _LONGEST_RUN):
+            shutil.rmtree(other, ignore_errors=True)
+    try:
+        yield
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _is_abandoned(path: Path, seconds: float) -> bool:
     """Return whether the maker of a temporary name is dead. For another host, only age can tell."""
     if match := _TEMPORARY.fullmatch(path.name):
         if match[1] == _host():
@@ -106,13 +123,6 @@ def is_abandoned(path: Path, seconds: float = _ABANDONED_AFTER) -> bool:
         with suppress(OSError):
             return time.time() - path.stat().st_mtime > seconds
     return False
-
-
-def remove_if_abandoned(path: Path) -> None:
-    """Remove a temporary file if its writer is dead."""
-    if is_abandoned(path):
-        with suppress(OSError):
-            path.unlink()
 
 
 def _alive(pid: int) -> bool:

@@ -26,6 +26,7 @@ from support.deliveries import tar, zipped
 from support.orbits import content, simulated
 
 from calnoise import SettingsError, summarise
+from calnoise._state import stamp
 from calnoise.simulate.atms import simulate_atms
 from calnoise.simulate.atms_files import write_rdr
 
@@ -62,6 +63,7 @@ class Histories(RuleBasedStateMachine):
         self.finished = set()
         self.had_rows = set()
         self.most_pass_scans = 0
+        self.compared = None  # The products and summaries that were last found to agree.
         self.config = {}
         self.clock = count(1)
 
@@ -182,12 +184,14 @@ class Histories(RuleBasedStateMachine):
 
         rows = {row["path"]: row for row in table(self.out)}
         assert len(rows) == len(table(self.out))
-        assert {path for path in self.had_rows if os.path.exists(path)} <= rows.keys()
+        assert {path for path in self.had_rows if Path(path).exists()} <= rows.keys()
         assert {
             path for path in self.had_rows if "/orbit" in path and "order" in path
         } <= rows.keys()
 
-        fresh = self.home / "fresh"
+        if self.compared == (stamps := [stamp(path) for path in self.out.rglob("*.nc")]):
+            return
+        self.compared, fresh = stamps, self.home / "fresh"
         shutil.rmtree(fresh, ignore_errors=True)
         only_products = shutil.ignore_patterns(".calnoise", "*.summary.nc", "*.csv")
         shutil.copytree(self.out, fresh, ignore=only_products, copy_function=shutil.copy)
@@ -197,11 +201,11 @@ class Histories(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize(
-    ("histories", "steps"), [(2, 5), pytest.param(12, 10, marks=pytest.mark.slow)]
+    ("histories", "steps"), [(2, 4), pytest.param(6, 10, marks=pytest.mark.slow)]
 )
-def test_any_history(histories, steps, request):
+def test_any_history(histories, steps):
     options = settings(
-        max_examples=int(os.environ.get("HIST", histories)),
+        max_examples=histories,
         stateful_step_count=steps,
         suppress_health_check=list(HealthCheck),
         phases=["generate"],

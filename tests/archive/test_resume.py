@@ -22,7 +22,7 @@ from support.archives import (
 )
 
 from calnoise import _files
-from calnoise.archive import layout
+from calnoise._state import stamp
 from calnoise.simulate import write_avhrr
 
 SUMMARY = "NOAA-19_AVHRR.summary.nc"
@@ -44,14 +44,14 @@ def redone(run):
 
 
 def test_a_second_run_writes_no_product_and_imports_nothing_heavy(inputs, out):
-    before = {path: layout.stamp(path) for path in out.rglob("*.nc")}
+    before = {path: stamp(path) for path in out.rglob("*.nc")}
     script = (
         "import sys, calnoise; print(calnoise.process(sys.argv[2:], sys.argv[1], report=False)); "
         "print({'distributed', 'netCDF4', 'numba', 'xarray'} & set(sys.modules))"
     )
     printed = subprocess.check_output([sys.executable, "-c", script, out, *inputs], text=True)
     assert printed == "0 done, 3 unchanged, 0 duplicate, 0 skipped, 0 failed\nset()\n"
-    assert {path: layout.stamp(path) for path in out.rglob("*.nc")} == before
+    assert {path: stamp(path) for path in out.rglob("*.nc")} == before
 
 
 def test_a_changed_input_is_redone(inputs, out, tmp_path):

@@ -24,6 +24,7 @@ from support.archives import (
 
 from calnoise import Config, SettingsError
 from calnoise.archive.execute.child import Children, Lost, Task
+from calnoise.archive.execute.local import InProcess, Processes
 
 # Makes the reading of one file hang in C code that holds the interpreter lock and heeds no signal.
 HANG = """
@@ -65,11 +66,8 @@ def assert_failed_alone(running, out):
     assert table(out)[1]["reason"].startswith(f"timed out after {LIMIT} s")
 
 
-@pytest.mark.parametrize(
-    "where",
-    [("--workers", 1), pytest.param(("--scheduler", "synchronous"), marks=pytest.mark.slow)],
-    ids=["local workers", "synchronous"],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("where", [("--workers", 1), ("--scheduler", "synchronous")], ids=str)
 def test_a_hang_in_c_code_fails_alone(inputs, hanging, tmp_path, where):
     options = ("-o", tmp_path / "out", "--no-report", "--file-timeout", LIMIT, *where)
     assert_failed_alone(start("process", inputs, *options, env=hanging), tmp_path / "out")
@@ -99,7 +97,7 @@ def dawdle(frame, event, argument):
     if event == "call" and frame.f_code.co_name == "examine":
         time.sleep(600 if "hangs" in frame.f_locals["path"].name else 1.5)
 
-if "-P" in sys.orig_argv:
+if "serve()" in sys.orig_argv[-1]:
     sys.setprofile(dawdle)
 """
 
@@ -146,6 +144,28 @@ def test_a_job_that_makes_progress_gets_its_time_again_and_a_late_one_is_killed(
         late = children.attempt(Task(partial(time.sleep, 60), 0.1))
         assert isinstance(late, Lost) and late.reason.startswith("timed out after 0.1 s")
         assert not psutil.pid_exists(pid)
+
+
+def test_a_hang_and_a_death_cost_only_their_own_jobs(caplog):
+    hang = "import collections, itertools; collections.deque(itertools.repeat(0), maxlen=0)"
+    jobs = ["1", hang, "import os; os.kill(os.getpid(), 9)", "2"]
+    with closing(Processes(2)) as executor:
+        results = dict(executor.stream(exec, partial(next, iter(jobs), None), limit=2))
+    assert results["1"] is results["2"] is None
+    assert "timed out after 2 s" in results[hang].reason and "died" in results[jobs[2]].reason
+    assert caplog.text.count("A worker died") == 3
+
+
+def test_a_job_that_is_lost_fails_alone_and_is_tried_again(inputs, tmp_path, monkeypatch):
+    def lose(_, task):
+        hangs = task.limit and "hangs" in task.call.args[1].name
+        return task, Lost("timed out") if hangs else task.call()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(InProcess, "_result", lose)
+        process(inputs, tmp_path / "out")
+    assert [row["reason"] for row in table(tmp_path / "out")] == ["", "timed out", "", ""]
+    assert process(inputs, tmp_path / "out").counts["done"] == 1
 
 
 def test_an_idle_child_of_somebodys_worker_gives_its_memory_back():

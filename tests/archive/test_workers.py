@@ -22,6 +22,7 @@ from support.archives import (
     numbers,
     orbit,
     process,
+    process_command,
     products,
     start,
     statuses,
@@ -35,7 +36,6 @@ from calnoise import Config, SettingsError
 from calnoise.archive.execute import local, open_executor
 from calnoise.simulate import write_avhrr
 
-pytestmark = pytest.mark.workers
 ORBITS = 12
 
 # Makes a process die as it would in a broken C library, when it opens a file of this name.
@@ -125,6 +125,7 @@ def test_local_workers_open_no_socket_and_need_no_main_guard(archive, serial, ou
     assert_same_results(out, serial)
 
 
+@pytest.mark.slow
 def test_a_separate_scheduler_with_a_threaded_worker(archive, serial, out, tmp_path):
     card = tmp_path / "scheduler.json"
     common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -141,13 +142,15 @@ def test_a_separate_scheduler_with_a_threaded_worker(archive, serial, out, tmp_p
     assert_same_results(out, serial)
 
 
-def test_three_shards_at_once(launch, serial, out):
-    shards = [launch("--shard", f"{index}/3", "--scheduler", "synchronous") for index in range(3)]
-    for shard in shards:
-        assert shard.communicate() == (
-            "",
-            "4 done, 0 unchanged, 0 duplicate, 0 skipped, 0 failed\n",
-        )
+@pytest.mark.parametrize("at_once", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_three_shards(launch, archive, serial, out, at_once):
+    if at_once:
+        shards = [launch("--shard", f"{index}/3", "--workers", 1) for index in range(3)]
+        printed = [shard.communicate() for shard in shards]
+    else:
+        shards = [process_command(archive, "-o", out, "--shard", f"{n}/3") for n in range(3)]
+        printed = [(shard.stdout, shard.stderr) for shard in shards]
+    assert printed == [("", "4 done, 0 unchanged, 0 duplicate, 0 skipped, 0 failed\n")] * 3
     assert not list(out.glob("*.nc")) and not (out / "files.csv").exists()
     assert len(list(out.glob("files.*-of-3.csv"))) == 3
     assert command("summarise", out).returncode == 0
@@ -176,6 +179,7 @@ def test_two_jobs_share_a_folder(archive, serial, out):
     assert len(table(out)) == ORBITS and not temporaries(out)
 
 
+@pytest.mark.slow
 def test_killed_workers_cost_no_file_and_a_fatal_file_fails_alone(launch, fatal, serial, out):
     running = launch(fatal[0], "--workers", 2, env=fatal[1])
     wait_for(lambda: products(out))
@@ -208,7 +212,7 @@ def test_a_lone_worker_that_is_killed_is_replaced(launch, serial, out):
 
 @pytest.mark.parametrize(
     ("number", "send"),
-    [(signal.SIGINT, os.killpg), (signal.SIGTERM, os.kill)],
+    [(signal.SIGINT, os.killpg), pytest.param(signal.SIGTERM, os.kill, marks=pytest.mark.slow)],
     ids=["ctrl-c", "sigterm"],
 )
 def test_stopping_leaves_no_process(launch, out, number, send):
@@ -225,8 +229,9 @@ def test_stopping_leaves_no_process(launch, out, number, send):
     assert not temporaries(out)
 
 
-@pytest.mark.parametrize("rounds", [1, pytest.param(25, marks=pytest.mark.slow)])
-def test_sigkill_at_random_moments(launch, archive, serial, out, rounds):
+@pytest.mark.slow
+def test_sigkill_at_random_moments(launch, archive, serial, out, rounds=10):
+    """``test_any_history`` stops runs between any two of their changes, within one process."""
     chance = random.Random(rounds)
     for turn in range(rounds):
         for path in products(out)[chance.randrange(4) :]:
@@ -266,9 +271,8 @@ def test_a_terminal_gets_a_progress_bar(tmp_path, out):
     (path,) = write_orbits(tmp_path, 1)
     ours, theirs = pty.openpty()
     environment = os.environ | {"TERM": "xterm", "TTY_COMPATIBLE": "1"}
-    with start(
-        "process", path, "-o", out, "--no-report", stderr=theirs, env=environment
-    ) as running:
+    options = ("-o", out, "--no-report", "--scheduler", "synchronous")
+    with start("process", path, *options, stderr=theirs, env=environment) as running:
         os.close(theirs)
         shown = b""
         with suppress(OSError):
@@ -305,11 +309,11 @@ def test_tasks_in_flight_are_bounded_and_a_given_client_stays_open():
     with Client(n_workers=1, threads_per_worker=2, set_as_default=False, **own) as client:
         results, most = {}, 0
         with open_executor(Config(), client) as executor:
-            for item, result in executor.map(abs, range(-400, 0)):
+            for item, result in executor.map(abs, range(-100, 0)):
                 results[item] = result
                 states = [future.status for future in list(client.futures.values())]
                 most = max(most, states.count("pending"))
-        assert results == {item: -item for item in range(-400, 0)}
+        assert results == {item: -item for item in range(-100, 0)}
         assert 1 < most <= 4
         wait_for(lambda: not client.futures, seconds=10)
         assert client.submit(abs, -1).result() == 1

@@ -257,7 +257,7 @@ def test_a_cut_zip_is_not_taken_for_the_zip_inside_it(tmp_path: Path) -> None:
         assert open_bursts(tmp_path).sizes["scan"] == 120
 
 
-def test_a_wrong_checksum_takes_back_what_came_before_it(tmp_path: Path, out: Path) -> None:
+def test_a_wrong_checksum_spoils_what_came_before_it(tmp_path: Path, out: Path) -> None:
     packed = bytearray(gzip.compress(tar(orbits(6)), 0))  # Stored, so that only the CRC can tell.
     packed[20_000] ^= 1
     folder = write(tmp_path / "in", {"order": packed, "sound": orbit_bytes(9)})

@@ -3,14 +3,16 @@
 import logging
 from dataclasses import replace
 
+from calnoise._state import fingerprint
 from calnoise._text import printable
-from calnoise.archive import layout
 from calnoise.archive.ledger import placing
 from calnoise.archive.ledger.entries import Entry
 from calnoise.archive.ledger.rows import FileStatus, combine, rows_of
 from calnoise.archive.plan.jobs import Context, Job, Listed, Result
 
 _OF_THE_PRODUCT = ("output", "stamp", "checksum", "version", "faults", "content")
+_OF_THE_INPUT = ("source", "reader", "members", "span")
+"""These outlast a failure, so that a sound copy of the same bytes needs no new product."""
 
 _log = logging.getLogger("calnoise")
 
@@ -73,10 +75,7 @@ class Account:
         if entry.outcome == "container":
             self._forget_former_members(job, former, entry)
         elif entry.outcome == "failed" and former.outcome != "granule":
-            entry = replace(
-                entry, source=former.source, reader=former.reader, members=former.members
-            )
-            entry = replace(entry, span=former.span)
+            entry = replace(entry, **{name: getattr(former, name) for name in _OF_THE_INPUT})
         if entry.outcome == "failed" and ledger.has_product(entry):
             reason = f"{entry.reason} (an earlier run's {entry.output} is kept)"
             entry = replace(entry, reason=reason)
@@ -92,10 +91,8 @@ class Account:
 
     def _record(self, job: Job, entry: Entry, former: Entry, made: str = "") -> None:
         status, reason = _row(job, entry, made)
-        named = (job.container or job).named
-        entry = replace(
-            entry, path=job.path, key=job.key, status=status, reason=reason, named=named
-        )
+        entry = replace(entry, path=job.path, key=job.key, named=(job.container or job).named)
+        entry = replace(entry, status=status, reason=reason)
         rows = rows_of(entry) if entry.outcome != "granule" else []
         if joining := job.joining:
             orbit = joining.orbit
@@ -119,7 +116,7 @@ class Account:
     def _forget_former_members(self, container: Job, former: Entry, entry: Entry) -> None:
         """A member that has left its container keeps its row only if it has left a product."""
         for inner in {member[0] for member in former.members} - {m[0] for m in entry.members}:
-            input_id = layout.fingerprint(container.input_id, inner)
+            input_id = fingerprint(container.input_id, inner)
             if (gone := self._ledger.get(input_id)) and not gone.output:
                 self._ledger.remove(input_id)
 

@@ -4,14 +4,15 @@ There are up to three rounds: the files, the members that are read in place, and
 are joined from granules.
 """
 
-import shutil
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain
+from pathlib import Path
 
+from calnoise._state import fingerprint
 from calnoise.archive import layout
 from calnoise.archive.account import Account
 from calnoise.archive.execute.child import Lost
@@ -19,7 +20,7 @@ from calnoise.archive.execute.local import Executor
 from calnoise.archive.ledger.entries import Entry
 from calnoise.archive.ledger.rows import rows_of
 from calnoise.archive.plan import scratch
-from calnoise.archive.plan.jobs import Context, Job, Listed, Result
+from calnoise.archive.plan.jobs import Job, Listed, Result
 from calnoise.archive.worker import do_job, warm_up
 from calnoise.inputs.finding import Input, find
 
@@ -27,18 +28,6 @@ Progress = Callable[[str, int, int], None]
 
 _KEPT_FOR_JOINING = 4
 """The containers whose granules stay in scratch until they are joined. Others are read again."""
-
-
-@contextmanager
-def scratch_folders(context: Context) -> Iterator[None]:
-    """Clear away what killed runs have left, and at the end what this one has."""
-    layout.sweep_scratch(context.scratch.parent)
-    try:
-        yield
-    finally:
-        for folder in {context.drafts, context.scratch}:
-            shutil.rmtree(folder, ignore_errors=True)
-        layout.sweep(context.ledger.folder)
 
 
 class Driver:
@@ -63,26 +52,25 @@ class Driver:
                 self._account.fail(self._job(item), item.problem)
             for alias in item.aliases:
                 entry = Entry(alias, "row_only", "duplicate", f"the same file as {item.path}")
-                job = Job(layout.fingerprint("row", alias), alias, "", "")
+                job = Job(fingerprint("row", alias), alias, "", "")
                 self._account.enter(job, Result(entry))
         self._with_members("Files", (self._job(item) for item in own if not item.problem))
         if self._account.granules:
             # An orbit needs granules of all shards. Each shard starts on them in another place.
             start = len(inputs) * index // shards
             order = chain(range(start, len(inputs)), range(start))
-            self._survey(
-                "Other shards' files", (inputs[at] for at in order if at % shards != index)
-            )
+            others = (inputs[at] for at in order if at % shards != index)
+            self._survey("Other shards' files", others)
             self._join(inputs)
 
     def _job(self, item: Input) -> Job:
         name = layout.input_name(item.name)
         return Job(
-            layout.fingerprint(item.real_path),
+            fingerprint(item.real_path),
             item.path,
             name,
-            key=layout.fingerprint(item.size, item.version, self._context.recipe),
-            version=layout.fingerprint(item.size, item.version),
+            key=fingerprint(item.size, item.version, self._context.recipe),
+            version=fingerprint(item.size, item.version),
             clashes=self._names[name.casefold()] > 1,
             named=item.named,
             location=item.location,
@@ -191,9 +179,9 @@ class Driver:
         state.held.append((job, result))
         if result.entry.outcome == "granule":
             state.has_granules = True
-        else:
+        elif job.location:
             with suppress(OSError):
-                scratch.file_of(job).unlink()
+                Path(job.location.store).unlink()
 
     def _enter_members(self, state: scratch.Unpacking) -> None:
         """Enter what was made of a container's sound members, now that it has been checked."""
@@ -201,8 +189,6 @@ class Driver:
             job, result = state.held.popleft()
             if job.path in state.sound:
                 self._account.enter(job, result, self._names[job.name.casefold()] > 1)
-            elif result.draft:
-                result.draft.discard()
 
     def _close(self, state: scratch.Unpacking) -> None:
         """Enter a job. A container comes after its members, since other shards trust its entry."""

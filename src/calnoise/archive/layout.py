@@ -1,21 +1,11 @@
-"""Where things are in an output folder, and how to tell that a file has changed."""
+"""Where things are in an output folder."""
 
-import hashlib
-import json
-import os
 import re
-import shutil
 from pathlib import Path
 from typing import Any
 
-from calnoise._files import (
-    atomic_path,
-    is_abandoned,
-    is_temporary,
-    remove_if_abandoned,
-    temporary_beside,
-    walk_linked,
-)
+from calnoise._files import temporary_beside, walk_linked
+from calnoise._state import Stamp, fingerprint, stamp
 from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.errors import OutputError
 from calnoise.inputs.compression import SUFFIXES
@@ -30,29 +20,11 @@ RUNS = f"{LEDGER}/runs"
 SUMMARY_NAMES = f"{LEDGER}/summaries"
 CACHE = f"{STATE}/cache"
 
-Stamp = list[int]
-
 _PACKING = re.compile(rf"(\.bursts\.nc)?({SUFFIXES})?$", re.IGNORECASE)
 _OWN_NAME = re.compile(
     r".*\.(noise|summary)\.nc|files(\.\w+\.\d+-of-\d+)?\.csv|report\.html", re.DOTALL
 )
 _LONGEST_NAME = 200  # bytes; file systems allow 255
-_LONGEST_RUN = 7 * 86400  # seconds, after which the scratch folder of another host counts as left
-
-
-def fingerprint(*parts: Any) -> str:
-    """Return a hash of values that JSON can hold."""
-    text = json.dumps(parts, sort_keys=True)
-    return hashlib.blake2b(text.encode(), digest_size=12).hexdigest()
-
-
-def stamp(path: str | Path) -> Stamp:
-    """Return what changes whenever a file does; empty if there is no such file."""
-    try:
-        status = os.stat(path)  # noqa: PTH116 (twice as quick, and called for every product)
-    except OSError:
-        return []
-    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
 def input_name(file_name: str) -> str:
@@ -85,21 +57,6 @@ def prepare(folder: Path) -> None:
         raise OutputError(folder, error.reason) from None
 
 
-def sweep(folder: Path) -> None:
-    """Remove the temporary files and the scratch folders that killed runs left."""
-    sweep_scratch(folder / STATE)
-    for parent, names in walk_linked(folder):
-        for name in filter(is_temporary, names):
-            remove_if_abandoned(Path(parent, name))
-
-
-def sweep_scratch(parent: Path) -> None:
-    """Remove the scratch folders that killed runs left in a folder."""
-    for other in parent.glob("*.tmp"):
-        if is_abandoned(other, _LONGEST_RUN):
-            shutil.rmtree(other, ignore_errors=True)
-
-
 def find_products(folder: Path) -> dict[str, Stamp]:
     """Return the stamp of every product, by its path relative to the folder."""
     found = {}
@@ -115,24 +72,3 @@ def cached(folder: Path, kind: str, *sources: Any) -> Path:
     """Return the place in the cache of what is made from ``sources``."""
     name = fingerprint(sources, PRODUCT_VERSION, __version__)
     return folder / CACHE / kind / name[0] / f"{name}.npz"
-
-
-def load_state(path: str | Path) -> Any:
-    """Return what `save_state` wrote, or None if it is missing or damaged."""
-    try:
-        with open(path, "rb") as file:  # noqa: PTH123
-            check, _, text = file.read().partition(b"\n")
-    except OSError:
-        return None
-    return json.loads(text) if check == _check(text) else None
-
-
-def save_state(path: Path, value: Any) -> None:
-    """Write a value as JSON below a line that holds its hash."""
-    text = json.dumps(value).encode()
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(_check(text) + b"\n" + text)
-
-
-def _check(text: bytes) -> bytes:
-    return hashlib.blake2b(text, digest_size=8).hexdigest().encode()

@@ -3,23 +3,28 @@
 import logging
 import os
 import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from calnoise._files import scratch_folder, sweep
+from calnoise._state import fingerprint
 from calnoise._text import printable
 from calnoise.archive import layout
 from calnoise.archive.account import Account
-from calnoise.archive.driver import Driver, Progress, scratch_folders
-from calnoise.archive.execute import open_executor
+from calnoise.archive.driver import Driver, Progress
+from calnoise.archive.execute import Executor, open_executor
 from calnoise.archive.ledger import rows as ledger_rows
 from calnoise.archive.ledger.entries import Ledger
 from calnoise.archive.ledger.released import take_over
 from calnoise.archive.ledger.rows import FileStatus
 from calnoise.archive.plan.jobs import Context
+from calnoise.archive.summary import Overview
 from calnoise.archive.summary import refresh as summaries
-from calnoise.archive.summary.overview import Overview
 from calnoise.config import Config, ConfigLike, load_config
 from calnoise.errors import CalnoiseError, SettingsError
 from calnoise.inputs.finding import Input, PathsLike, as_list, find
@@ -57,7 +62,8 @@ class Run:
     @property
     def counts(self) -> dict[str, int]:
         """The number of inputs of each status."""
-        return ledger_rows.count(self.files)
+        found = Counter(row.status for row in self.files)
+        return {status: found[status] for status in ledger_rows.STATUSES}
 
     @property
     def products(self) -> list[Path]:
@@ -135,19 +141,18 @@ def process(
     )
     folder, part, given = _folder(output), _shard(shard), as_list(inputs)
     found = _find(given, settings, folder)
-    context = _context(folder, layout.PRODUCT, settings)
-    account, meanwhile = Account(context), None if part else summaries.preload
-    with scratch_folders(context), open_executor(settings, client, meanwhile) as executor:
+    meanwhile = None if part else summaries.preload
+    with _running(folder, layout.PRODUCT, settings, client, meanwhile) as (account, executor):
         Driver(account, executor, progress).run(found, part)
         rows = _close_account(account, part)
-        call = layout.fingerprint(sorted(str(Path(shown(item)).absolute()) for item in given))
-        ledger_rows.note_run(folder, call, layout.fingerprint([i.path for i in found]), part, rows)
+        call = fingerprint(sorted(str(Path(shown(item)).absolute()) for item in given))
+        ledger_rows.note_run(folder, call, fingerprint([i.path for i in found]), part, rows)
         if part:
             return Run(folder, rows)
         overview, _ = summaries.refresh(folder, executor, settings.overwrite)
         if outranked := {name for row in rows for name in row.outputs} & {*overview.outranked}:
             # The settings that were used last win. Made again, these products have them.
-            account.context = replace(context, redo=frozenset(outranked))
+            account.context = replace(account.context, redo=frozenset(outranked))
             Driver(account, executor, progress).run(found, None)
             rows, (overview, _) = account.rows(), summaries.refresh(folder, executor)
     rows = [summaries.as_summarised(folder, row, overview) for row in rows]
@@ -173,8 +178,7 @@ def extract(
     settings, client = _settings(config, workers, scheduler, file_timeout=file_timeout, **flags)
     folder, part = _folder(output), _shard(shard)
     found = _find(as_list(inputs), settings, folder, extracting=True)
-    account = Account(_context(folder, layout.BURSTS, settings))
-    with scratch_folders(account.context), open_executor(settings, client) as executor:
+    with _running(folder, layout.BURSTS, settings, client) as (account, executor):
         Driver(account, executor, progress).run(found, part)
     return Run(folder, _close_account(account, part))
 
@@ -197,21 +201,29 @@ def summarise(
         If the folder holds no products.
     """
     (settings, client), home = _settings(None, workers, scheduler, report=False), _folder(folder)
-    if not (layout.find_products(home) or any((home / layout.STATE).glob("*/*"))):
+    had_runs = ledger_rows.run_stamps(home) or (home / layout.STATE / "lists").exists()
+    if not (had_runs or layout.find_products(home)):
         cause = f"holds no *{layout.PRODUCT} files" if home.is_dir() else "no such folder"
         raise SettingsError(f"{folder}: {cause}")
-    context = _context(home, layout.PRODUCT, settings)
-    with scratch_folders(context), open_executor(settings, client, summaries.preload) as executor:
+    with _running(home, layout.PRODUCT, settings, client, summaries.preload) as (_, executor):
         overview, rows = summaries.refresh(home, executor)
     return _result(home, rows, overview, settings)
 
 
-def _context(folder: Path, suffix: str, settings: Config) -> Context:
-    """Make the output folder ready for a run."""
-    layout.sweep(folder)  # On a full disk, this may be what makes room.
-    layout.prepare(folder)
-    take_over(folder)
-    return Context(Ledger(folder, suffix), settings)
+@contextmanager
+def _running(
+    folder: Path, suffix: str, settings: Config, client: Any, meanwhile: Any = None
+) -> Iterator[tuple[Account, Executor]]:
+    """Make the output folder ready for a run, and clear up after it."""
+    context = Context(Ledger(folder, suffix), settings)
+    with ExitStack() as stack:
+        stack.callback(sweep, folder)
+        for scratch in {context.drafts, context.scratch}:
+            stack.enter_context(scratch_folder(scratch))
+        sweep(folder)  # On a full disk, this may be what makes room.
+        layout.prepare(folder)
+        take_over(folder)
+        yield Account(context), stack.enter_context(open_executor(settings, client, meanwhile))
 
 
 def _settings(
@@ -258,10 +270,8 @@ def _find(given: list[str], config: Config, output: Path, extracting: bool = Fal
     inputs = find(given, config, pass_over=is_output)
     if all(item.problem for item in inputs):
         causes = [f"{item.path}: {item.problem}" for item in inputs[:3]]
-        detail = (
-            "; ".join(causes)
-            or f"no files in {', '.join(map(shown, given[:3])) or 'an empty list'}"
-        )
+        places = ", ".join(map(shown, given[:3])) or "an empty list"
+        detail = "; ".join(causes) or f"no files in {places}"
         raise SettingsError(f"no input found: {printable(detail)}")
     return inputs
 

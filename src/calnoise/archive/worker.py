@@ -4,18 +4,21 @@ import secrets
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from calnoise._state import checksum, fingerprint, stamp
 from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.archive import layout
 from calnoise.archive.ledger import placing
-from calnoise.archive.ledger.entries import Entry, checksum
+from calnoise.archive.ledger.entries import Entry
 from calnoise.archive.plan import scratch
 from calnoise.archive.plan.jobs import Context, Job, Joining, Result
 from calnoise.config import Config
 from calnoise.errors import CalnoiseError, InputError, OutputError, SettingsError
 from calnoise.inputs.location import locate
+from calnoise.readers import plugins
 
 if TYPE_CHECKING:
     import numpy as np
@@ -32,10 +35,8 @@ def do_job(context: Context, job: Job) -> Result:
         return _attempt(context, job, context.ledger.get(job.input_id) or Entry(job.path))
     except OutputError:
         raise
-    except InputError as error:
-        reason = error.reason
     except CalnoiseError as error:
-        reason = str(error)
+        reason = error.reason if isinstance(error, InputError) else str(error)
     except Exception as error:
         reason = f"unexpected {type(error).__name__}: {error}"[:300]
     return Result(Entry(job.path, reason=reason))
@@ -44,7 +45,6 @@ def do_job(context: Context, job: Job) -> Result:
 def _attempt(context: Context, job: Job, former: Entry) -> Result:
     from calnoise.inputs.containers import is_container
     from calnoise.inputs.source import Source, unreadable
-    from calnoise.readers import plugins
     from calnoise.readers.registry import examine, module
 
     config, ledger = context.config, context.ledger
@@ -62,7 +62,7 @@ def _attempt(context: Context, job: Job, former: Entry) -> Result:
 
     location = source.location
     bytes_hash = scratch.source_hash(context, location.copy) if location.copy else job.source
-    same_bytes = bytes_hash and former.source == bytes_hash and former.reader_is_current
+    same_bytes = bytes_hash and former.source == bytes_hash and plugins.is_current(former.reader)
     same_bytes = same_bytes and former.outcome in ("written", "failed")
     if same_bytes and not context.must_redo(former) and (intact := ledger.verified(former)):
         return Result(replace(intact, outcome="written"))
@@ -70,9 +70,7 @@ def _attempt(context: Context, job: Job, former: Entry) -> Result:
     entry = Entry(job.path, reader=plugins.stamp(identity), source=bytes_hash)
     if identity.kind == "granule":
         span = module(identity.joiner).survey(location, config)
-        times = (
-            [] if span.empty else [span.platform, str(span.start), str(span.end), span.stretches]
-        )
+        times = [span.platform, str(span.start), str(span.end), span.stretches] * (not span.empty)
         return Result(replace(entry, outcome="granule", joiner=identity.joiner, span=times))
     if identity.kind in ("product", "other") or job.foreign:
         return Result(replace(entry, outcome="no_data", reason=identity.reason))
@@ -118,15 +116,13 @@ def _draft(context: Context, job: Job, former: Entry, entry: Entry, bursts: "xr.
         outcome="written",
         version=job.version,
         faults="; ".join(str(attrs.get("faults", "")).splitlines()),
-        content=layout.fingerprint(attrs["instrument"], len(time), str(time[[0, -1]])),
+        content=fingerprint(attrs["instrument"], len(time), str(time[[0, -1]])),
         span=[f"{attrs['platform']} {attrs['instrument']}", *map(str, ends)],
     )
     result = Result(entry)
     if job.joining or entry.faults:
-        names = {plain, placing.hashed(plain, job.input_id, ledger.suffix)}
-        own = {
-            p for p in (*names, ledger.folder / former.output) if placing.is_own(p, job.input_id)
-        }
+        names = plain, placing.hashed(plain, job.input_id), ledger.folder / former.output
+        own = {path for path in names if placing.is_own(path, job.input_id)}
         if job.joining:
             result = _weigh_orbit(context, job.joining, entry, own, attrs, time)
         elif former.version not in ("", job.version) or "cut short" in entry.faults:
@@ -140,16 +136,16 @@ def _draft(context: Context, job: Job, former: Entry, entry: Entry, bursts: "xr.
         write(file)
     except OutputError as error:
         raise OutputError(plain, error.reason) from None
-    occupant = layout.stamp(plain)
+    occupant = stamp(plain)
     draft = placing.Draft(file, input_id, plain, occupant, placing.owner_of(plain, input_id))
     if record:
-        save_copy(draft.arrays, layout.stamp(file), record)
+        save_copy(draft.arrays, stamp(file), record)
     return result._replace(entry=replace(entry, checksum=checksum(file)), draft=draft)
 
 
 def _refuse_if_worse(entry: Entry, own: set[Path], attrs: Any, time: "np.ndarray") -> None:
     """A download that broke off must not cost the scans that the whole file once gave."""
-    from calnoise.archive.ledger.rivals import read_rival
+    from calnoise.product.rivals import read_rival
 
     if any((rival := read_rival(path, attrs)) and rival.outdoes(time) for path in own):
         advice = "it has fewer scans than before: fetch it again, or delete its product"
@@ -160,7 +156,7 @@ def _weigh_orbit(
     context: Context, joining: Joining, entry: Entry, own: set[Path], attrs: Any, time: "np.ndarray"
 ) -> Result:
     """Compare an orbit with the earlier products of its time, whose granules may be gone."""
-    from calnoise.archive.ledger.rivals import read_rival
+    from calnoise.product.rivals import read_rival
 
     folder, outdone, spare = context.ledger.folder, [], False
     for path in sorted(own | {folder / name for name in joining.rivals}):
@@ -186,8 +182,6 @@ def _weigh_orbit(
 
 def warm_up() -> None:
     """Import what a job needs and compile or load the kernels, by analysing a simulated orbit."""
-    from importlib import import_module
-
     from calnoise.product import analyse
     from calnoise.readers.registry import FORMATS, module
     from calnoise.simulate import simulate_avhrr

@@ -1,7 +1,7 @@
 """Which products belong together, and the attributes of what is made of them."""
 
 import json
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -51,16 +51,6 @@ def recipe_of(attrs: Mapping[str, Any]) -> str:
     settings = json.loads(attrs.get("settings", "{}"))
     used = {key: value for key, value in settings.items() if key not in _ONLY_FOR_READING}
     return f"{attrs.get(EARLIEST, attrs.get('product_version'))} {json.dumps(used, sort_keys=True)}"
-
-
-def recipe_ranks(recipes: Sequence[str], created: Sequence[str]) -> list[int]:
-    """Return 0 for the products of the recipe that was used last, 1 for the one before, and so on.
-
-    ``created`` holds their attribute ``date_created``, or is empty where they have none.
-    """
-    last_used = {recipe: date for date, recipe in sorted(zip(created, recipes, strict=True))}
-    dates = sorted(set(last_used.values()), reverse=True)
-    return [dates.index(last_used[recipe]) for recipe in recipes]
 
 
 def read_orbit_product(path: str | PathLike[str], names: Collection[str] | None = None) -> Record:

@@ -16,14 +16,13 @@ from calnoise._files import walk_linked
 from calnoise.errors import CalnoiseWarning, InputError
 from calnoise.instruments.platforms import platform_name
 from calnoise.noise.axes import middle
-from calnoise.noise.mission.overlaps import Coverage, coverage, disjoint_blocks
+from calnoise.noise.mission.overlaps import disjoint_blocks
+from calnoise.product.counting import Head, count_once, head_of, ranked_coverages
 from calnoise.product.mission import (
     Mission,
     joint_attributes,
     mission_of,
     read_orbit_product,
-    recipe_of,
-    recipe_ranks,
     shared_attributes,
 )
 from calnoise.product.parts import NO_STEPS, take_steps
@@ -47,8 +46,7 @@ class _Kind(NamedTuple):
 class _Orbit(NamedTuple):
     path: str
     kind: _Kind
-    coverage: Coverage
-    created: str
+    head: Head
 
 
 class _Run(NamedTuple):
@@ -59,7 +57,7 @@ class _Run(NamedTuple):
 
     @property
     def bounds(self) -> np.ndarray:
-        return self.orbit.coverage.bounds[self.blocks].view("M8[ns]")
+        return self.orbit.head.coverage.bounds[self.blocks].view("M8[ns]")
 
 
 def open_timeline(
@@ -93,12 +91,10 @@ def open_timeline(
             f"{folder}: the products were made with different settings ({', '.join(differing)})"
         )
         warnings.warn(message, CalnoiseWarning, stacklevel=3)
+    for path, reason in count_once({orbit.path: orbit.head for orbit in orbits}).refused.items():
+        warnings.warn(f"{path}: {reason}", CalnoiseWarning, stacklevel=3)
 
-    recipes = {id(kind): recipe_of(kind.attrs) for kind in kinds}
-    ranks = recipe_ranks([recipes[id(o.kind)] for o in orbits], [o.created for o in orbits])
-    steps = disjoint_blocks(
-        [o.coverage._replace(rank=r) for o, r in zip(orbits, ranks, strict=True)]
-    )
+    steps = disjoint_blocks(ranked_coverages([orbit.head for orbit in orbits]))
     if not len(steps):
         raise InputError(folder, "its products hold no good scan")
     changes = np.flatnonzero(np.diff(steps[:, 0])) + 1
@@ -129,9 +125,7 @@ def _survey(folder: Path) -> dict[Mission, list[_Orbit]]:
         except InputError as error:
             warnings.warn(f"left out: {error}", CalnoiseWarning, stacklevel=4)
         else:
-            covered = coverage(values, head.attrs)
-            created = str(head.attrs.get("date_created", ""))
-            missions[mission_of(attrs)].append(_Orbit(path, kinds[key], covered, created))
+            missions[mission_of(attrs)].append(_Orbit(path, kinds[key], head_of(head)))
     return missions
 
 

@@ -63,10 +63,8 @@ def open_cluster(settings: Cluster) -> Iterator[Any]:
             options["local_directory"] = "$(mktemp -d)"
         try:
             cluster = kind(**options)
-        except (ValueError, TypeError, RuntimeError, OSError, ImportError) as error:
+        except (ValueError, TypeError, RuntimeError, OSError, ImportError, KeyError) as error:
             raise SettingsError(f"[cluster.options]: {_cause(error)}") from None
-        except KeyError as error:
-            raise SettingsError(f"[cluster.options]: dask's settings lack {error}") from None
         try:
             yield cluster
         finally:
@@ -91,19 +89,14 @@ def _with_our_defaults(job_class: Any) -> type:
 
 @contextmanager
 def _dask_scratch() -> Iterator[str | None]:
-    """Yield a stand-in for dask's scratch folder, if that cannot be written.
-
-    Dask will not start without one, although calnoise keeps nothing there.
-    """
-    usual = "the temporary folder"
+    """Yield a stand-in for dask's scratch folder, without which it will not start, if need be."""
     try:
-        usual = str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
-        if "dask-scratch-space" not in usual:
-            usual = str(Path(usual, "dask-scratch-space"))
-        Path(usual).mkdir(parents=True, exist_ok=True)
+        usual = Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+        usual = usual if "dask-scratch-space" in str(usual) else usual / "dask-scratch-space"
+        usual.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=usual).close()
     except OSError as error:
-        problem = f"dask's scratch folder {usual} cannot be written ({error.strerror})"
+        problem = f"dask's scratch folder cannot be written ({error})"
     else:
         yield None
         return

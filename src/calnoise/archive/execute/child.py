@@ -186,7 +186,8 @@ class _Child:
 
     def _run(self, started: Future[Any]) -> None:
         """Start the process and listen to it. To Linux its parent is a thread, which must last."""
-        line, pipe = [sys.executable, "-P", "-c", _SERVE], subprocess.PIPE
+        flags = "-PB" if sys.dont_write_bytecode else "-P"
+        line, pipe = [sys.executable, flags, "-c", _SERVE], subprocess.PIPE
         path = os.pathsep.join(filter(None, sys.path))
         variables = os.environ | ONE_THREAD | {"PYTHONPATH": path}
         # Dask's nanny sets this. Memory is then given back and fetched again for every job.

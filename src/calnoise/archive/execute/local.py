@@ -15,14 +15,8 @@ _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
 _LOOK_EVERY = 0.1  # seconds
-_ALLOCATIONS = (
-    "SLURM_CPUS_PER_TASK",
-    "SLURM_CPUS_ON_NODE",
-    "NCPUS",
-    "PBS_NUM_PPN",
-    "LSB_DJOB_NUMPROC",
-    "NSLOTS",
-)
+_SLURM = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE")
+_ALLOCATIONS = (*_SLURM, "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC", "NSLOTS")  # PBS, LSF and SGE
 
 
 class Executor(ABC):
@@ -66,12 +60,11 @@ class Executor(ABC):
         """Do what `stream` does, for jobs that are all known and have no time limit."""
         return self.stream(function, partial(next, iter(jobs), None))
 
-    @abstractmethod
     def slots(self) -> int:
         """Return how many jobs may be under way at once."""
+        return 1
 
-    @abstractmethod
-    def close(self) -> None:
+    def close(self) -> None:  # noqa: B027
         """Stop all work that is under way."""
 
     @abstractmethod
@@ -94,12 +87,6 @@ class InProcess(Executor):
     """Does each job in the calling thread, where a debugger sees it and nothing can stop it."""
 
     _one_at_a_time = threading.Lock()  # HDF5 crashes under two threads.
-
-    def slots(self) -> int:
-        return 1
-
-    def close(self) -> None:
-        pass
 
     def _submit(self, task: Task) -> Task:
         self._finished.put(task)

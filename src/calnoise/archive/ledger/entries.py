@@ -2,7 +2,6 @@
 
 import os
 import time
-import zlib
 from collections.abc import Container, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -10,7 +9,9 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal
 
+from calnoise._state import Stamp, checksum, load_state, save_state, stamp
 from calnoise.archive import layout
+from calnoise.readers.plugins import is_current
 
 Outcome = Literal[
     "written", "kept", "replaced", "granule", "container", "no_data", "failed", "row_only"
@@ -37,7 +38,7 @@ class Entry:
 
     output: str = ""
     """Its product, relative to the output folder. This and the next five outlast a failure."""
-    stamp: layout.Stamp = field(default_factory=list)
+    stamp: Stamp = field(default_factory=list)
     checksum: int = 0
     version: str = ""
     """A hash of the size and time of the input that gave the product."""
@@ -58,7 +59,7 @@ class Entry:
 
     def answers(self, key: str) -> bool:
         """Return whether it is about the input as it is now. A failure is always tried again."""
-        return self.key == key and self.outcome != "failed" and self.reader_is_current
+        return self.key == key and self.outcome != "failed" and is_current(self.reader)
 
     def is_later_copy_of(self, other: "Entry") -> bool:
         """Return whether it is as sound as an earlier member, and of the same time."""
@@ -69,15 +70,6 @@ class Entry:
         start, end, since, until = map(datetime.fromisoformat, (*self.span[1:3], *other.span[1:3]))
         shared = min(end, until) - max(start, since)
         return 2 * shared >= until - since and self.faults in ("", other.faults)
-
-    @property
-    def reader_is_current(self) -> bool:
-        """Whether the installed plug-ins would do with the input what was done."""
-        if not self.reader:
-            return True
-        from calnoise.readers import plugins
-
-        return plugins.is_current(self.reader)
 
 
 @dataclass(frozen=True)
@@ -95,14 +87,14 @@ class Ledger:
     def get(self, input_id: str) -> Entry | None:
         """Return the entry of an input, if there is a whole one."""
         try:
-            return Entry(**layout.load_state(self._path(input_id)))
+            return Entry(**load_state(self._path(input_id)))
         except TypeError:
             return None
 
     def put(self, input_id: str, entry: Entry, when: int | None = None) -> Entry:
         """Replace the entry of an input."""
         entry = replace(entry, time=time.time_ns() if when is None else when)
-        layout.save_state(Path(self._path(input_id)), vars(entry))
+        save_state(Path(self._path(input_id)), vars(entry))
         return entry
 
     def remove(self, input_id: str) -> None:
@@ -119,29 +111,15 @@ class Ledger:
 
     def has_product(self, entry: Entry) -> bool:
         """Return whether there is a file where the entry's product was put."""
-        return bool(entry.output and layout.stamp(f"{self.folder}/{entry.output}"))
+        return bool(entry.output and stamp(f"{self.folder}/{entry.output}"))
 
     def verified(self, entry: Entry) -> Entry | None:
         """Return the entry with the stamp that its product has now, unless that was altered."""
-        stamp = layout.stamp(f"{self.folder}/{entry.output}") if entry.output else []
-        if stamp and stamp == entry.stamp:
-            return entry
+        now = stamp(f"{self.folder}/{entry.output}") if entry.output else []
         # Copying a folder, or changing its permissions, changes the stamps and harms nothing.
-        if stamp and checksum(self.folder / entry.output) == entry.checksum:
-            return replace(entry, stamp=stamp)
+        if now and (now == entry.stamp or checksum(self.folder / entry.output) == entry.checksum):
+            return replace(entry, stamp=now)
         return None
 
     def _path(self, input_id: str) -> str:
         return f"{self.home}/{input_id[0]}/{input_id}"
-
-
-def checksum(path: Path) -> int:
-    """Return the CRC-32 of a file, or -1 if it cannot be read."""
-    value = 0
-    try:
-        with path.open("rb") as file:
-            while piece := file.read(1 << 20):
-                value = zlib.crc32(piece, value)
-    except OSError:
-        return -1
-    return value

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from calnoise._files import temporary_beside
+from calnoise._state import Stamp, stamp
 from calnoise.archive import layout
 from calnoise.archive.ledger.entries import Entry, Ledger
 from calnoise.inputs.location import may_exist
@@ -19,7 +20,7 @@ class Draft(NamedTuple):
     input_id: str
     plain: Path
     """The name that it gets unless another input has that."""
-    occupant: layout.Stamp
+    occupant: Stamp
     owner: str | None
     """What `owner_of` said of the file under that name, while it had the stamp ``occupant``."""
 
@@ -28,21 +29,16 @@ class Draft(NamedTuple):
         """The copy of a product's arrays, which is meant for the cache."""
         return self.file.with_suffix(".npz")
 
-    def discard(self) -> None:
-        """Remove what is left of it."""
-        for path in (self.file, self.arrays):
-            path.unlink(missing_ok=True)
 
-
-def place(ledger: Ledger, draft: Draft, entry: Entry, clashes: bool) -> tuple[str, layout.Stamp]:
+def place(ledger: Ledger, draft: Draft, entry: Entry, clashes: bool) -> tuple[str, Stamp]:
     """Move a draft to its name, and return that and its stamp.
 
     The stamp is empty if another job replaced the file at once.
     """
-    plain, target = draft.plain, hashed(draft.plain, draft.input_id, ledger.suffix)
+    plain, target = draft.plain, hashed(draft.plain, draft.input_id)
     with temporary_beside(plain) as temporary:
         shutil.move(draft.file, temporary)  # The folder may be a link to another disk.
-        written = layout.stamp(temporary)
+        written = stamp(temporary)
         if target.exists():
             temporary.replace(target)
         elif not clashes and _claim(temporary, plain):
@@ -50,18 +46,19 @@ def place(ledger: Ledger, draft: Draft, entry: Entry, clashes: bool) -> tuple[st
         else:
             target = plain if _may_replace(ledger, draft, entry, clashes) else target
             temporary.replace(target)
-    stamp, name = layout.stamp(target), target.relative_to(ledger.folder).as_posix()
+    placed, name = stamp(target), target.relative_to(ledger.folder).as_posix()
     if draft.arrays.exists():
         with suppress(OSError):  # The cache may be deleted at any time.
             copy = layout.cached(ledger.folder, "copies", name)
             copy.parent.mkdir(parents=True, exist_ok=True)
             draft.arrays.replace(copy)
-    return name, stamp if stamp[:2] == written[:2] else []
+    return name, placed if placed[:2] == written[:2] else []
 
 
-def hashed(plain: Path, input_id: str, suffix: str) -> Path:
+def hashed(plain: Path, input_id: str) -> Path:
     """Return the name that an output has where another input has its plain one."""
-    return plain.with_name(f"{plain.name.removesuffix(suffix)}-{input_id[:8]}{suffix}")
+    stem, kind, _ = plain.name.rsplit(".", 2)
+    return plain.with_name(f"{stem}-{input_id[:8]}.{kind}.nc")
 
 
 def is_own(path: Path, input_id: str) -> bool:
@@ -117,7 +114,7 @@ def _claim(temporary: Path, path: Path) -> bool:
 def _may_replace(ledger: Ledger, draft: Draft, entry: Entry, clashes: bool) -> bool:
     if is_own(draft.plain, draft.input_id):
         return True
-    if not draft.occupant or layout.stamp(draft.plain) != draft.occupant:
+    if not draft.occupant or stamp(draft.plain) != draft.occupant:
         return False
     if draft.owner is None:  # Damaged; an input that still wants it will find that it is gone.
         return draft.plain.is_file()

@@ -12,9 +12,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from calnoise._state import fingerprint, load_state, save_state
 from calnoise.archive import layout
 from calnoise.archive.ledger.entries import Entry, Ledger
 from calnoise.archive.ledger.rows import STATUSES, FileStatus, combine
+from calnoise.inputs.location import may_exist
 
 _OLD_STATE = ("lists", "noise", "bursts", "heads", "digests", "copies", "spares")
 _SAME_FIELDS = ("path", "key", "reason", "output", "stamp", "checksum", "content", "source")
@@ -28,8 +30,8 @@ def take_over(folder: Path) -> None:
         return
     _enter(products, state / "noise", _table(folder) | _lists(folder))
     _enter(Ledger(folder, layout.BURSTS), state / "bursts", {})
-    if overview := layout.load_state(state / "overview"):
-        layout.save_state(folder / layout.SUMMARY_NAMES, list(overview.get("stamps", ())))
+    if overview := load_state(state / "overview"):
+        save_state(folder / layout.SUMMARY_NAMES, list(overview.get("stamps", ())))
     (state / "overview").unlink(missing_ok=True)
     for path in reversed(old):
         shutil.rmtree(path, ignore_errors=True)
@@ -38,9 +40,10 @@ def take_over(folder: Path) -> None:
 def _enter(ledger: Ledger, home: Path, rows: dict[str, FileStatus]) -> None:
     def put(input_id: str, entry: Entry, when: int) -> None:
         if ledger.get(input_id) is None:  # Another shard may be ahead of this one.
-            ledger.put(input_id, entry, when)
+            # An input that is gone by now keeps its row, as one that was asked for by name does.
+            ledger.put(input_id, replace(entry, named=not may_exist(entry.path)), when)
 
-    notes = {path.name: note for path in home.glob("?/*") if (note := layout.load_state(path))}
+    notes = {path.name: note for path in home.glob("?/*") if (note := load_state(path))}
     granules = defaultdict(list)
     for note in notes.values():
         if note["outcome"] == "granule" and note["span"] and note["path"] in rows:
@@ -60,7 +63,7 @@ def _enter(ledger: Ledger, home: Path, rows: dict[str, FileStatus]) -> None:
         if row.path not in entered:
             output = row.outputs[0] if row.outputs else ""
             entry = Entry(row.path, "row_only", row.status, row.reason, output=output)
-            put(layout.fingerprint("row", row.path), entry, when=0)
+            put(fingerprint("row", row.path), entry, when=0)
 
 
 def _entry(note: dict[str, Any], row: FileStatus | None) -> Entry:
@@ -77,9 +80,9 @@ def _lists(folder: Path) -> dict[str, FileStatus]:
     """Return the latest row of each path, and keep what tells whether all shards have ended."""
     runs = defaultdict(list)
     for path in (folder / layout.STATE / "lists").glob("*.*-of-*"):
-        if state := layout.load_state(path):
+        if state := load_state(path):
             runs[path.stem, path.name.rpartition("-")[2]].append(state)
-            layout.save_state(folder / layout.RUNS / path.name, state["found"])
+            save_state(folder / layout.RUNS / path.name, state["found"])
     merged: dict[str, FileStatus] = {}
     for states in sorted(runs.values(), key=lambda states: max(s["time"] for s in states)):
         rows = (FileStatus(*row[:3], tuple(row[3])) for state in states for row in state["rows"])  # type: ignore[call-arg]

@@ -1,13 +1,15 @@
 """The row of every input of every run, as the ledger gives it, and ``files.csv``."""
 
 import csv
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 from contextlib import suppress
+from itertools import chain, repeat
 from pathlib import Path
 from typing import NamedTuple
 
 from calnoise._files import atomic_path
+from calnoise._state import Stamp, load_state, save_state, stamp
 from calnoise._text import spreadsheet_cell
 from calnoise.archive import layout
 from calnoise.archive.ledger.entries import Entry, Ledger
@@ -50,39 +52,30 @@ def combine(rows: Iterable[FileStatus]) -> list[FileStatus]:
     return sorted(merged.values())
 
 
-def count(rows: Iterable[FileStatus]) -> dict[str, int]:
-    """Return the number of rows of each status."""
-    found = Counter(row.status for row in rows)
-    return {status: found[status] for status in STATUSES}
-
-
 def rows_of(entry: Entry) -> list[FileStatus]:
     """Return the row of an input, or the rows that an orbit gives to its granules."""
     outputs = (entry.output,) if entry.output and entry.status != "failed" else ()
     paths = [entry.path] if entry.granules is None else entry.granules
     # An orbit's faults are told once; anything else is told for every granule.
-    return [
-        FileStatus(
-            path, entry.status, entry.reason * (not at or entry.outcome != "written"), outputs
-        )
-        for at, path in enumerate(paths if entry.status else ())
-    ]
+    reasons = chain([entry.reason], repeat("" if entry.outcome == "written" else entry.reason))
+    rows = zip(paths if entry.status else (), reasons, strict=False)
+    return [FileStatus(path, entry.status, reason, outputs) for path, reason in rows]
 
 
 def all_rows(ledger: Ledger) -> list[FileStatus]:
     """Return the latest row of every input."""
     joined: list[FileStatus] = []
-    latest: dict[str, tuple[int, bool, list[FileStatus]]] = {}
+    latest: dict[str, tuple[int, bool, FileStatus]] = {}
     for _, entry in ledger.entries():
         if entry.granules is not None:
             joined += rows_of(entry)
-        elif entry.time > latest.get(entry.path, (-1,))[0] and entry.outcome != "container":
+        elif entry.status and entry.time > latest.get(entry.path, (-1,))[0]:
             # One path has led to several inputs if a link on the way was changed.
-            latest[entry.path] = entry.time, entry.outcome in _YIELD_TO_ORBIT, rows_of(entry)
+            latest[entry.path] = entry.time, entry.outcome in _YIELD_TO_ORBIT, rows_of(entry)[0]
     rows = {row.path: row for row in combine(joined)}
     for path, (_, yields, own) in latest.items():
-        if own and not (yields and path in rows):
-            rows[path] = own[0]
+        if not (yields and path in rows):
+            rows[path] = own
     return sorted(rows.values())
 
 
@@ -121,20 +114,20 @@ def note_run(
 ) -> None:
     """Note that a run has ended. ``call`` and ``found`` hash its arguments and its inputs."""
     index, shards = shard or (0, 1)
-    name = f"{call[:8]}.{index}-of-{shards}"
+    runs, name = folder / layout.RUNS, f"{call[:8]}.{index}-of-{shards}"
     for other in run_stamps(folder):
         same_cut = other.endswith(f"-of-{shards}")
-        if not same_cut and (other.startswith(call[:8]) or _found_by(folder, other) == found):
-            (folder / layout.RUNS / other).unlink(missing_ok=True)
+        if not same_cut and (other.startswith(call[:8]) or load_state(runs / other) == found):
+            (runs / other).unlink(missing_ok=True)
             remove_shard_tables(folder, [other])
-    layout.save_state(folder / layout.RUNS / name, found)
+    save_state(runs / name, found)
     if shard:
         write_csv(folder / f"files.{name}.csv", rows)
 
 
-def run_stamps(folder: Path) -> dict[str, layout.Stamp]:
+def run_stamps(folder: Path) -> dict[str, Stamp]:
     """Return what changes whenever a run ends."""
-    return {path.name: layout.stamp(path) for path in (folder / layout.RUNS).glob("*.*-of-*")}
+    return {path.name: stamp(path) for path in (folder / layout.RUNS).glob("*.*-of-*")}
 
 
 def shard_problems(folder: Path) -> list[str]:
@@ -143,8 +136,7 @@ def shard_problems(folder: Path) -> list[str]:
     for name in run_stamps(folder):
         call, _, shard = name.partition(".")
         index, shards = map(int, shard.split("-of-"))
-        if shards > 1:
-            runs[call, shards][index] = _found_by(folder, name)
+        runs[call, shards][index] = load_state(folder / layout.RUNS / name)
     problems = []
     for (_, shards), found in runs.items():
         if len(found) < shards:
@@ -163,10 +155,6 @@ def shard_problems(folder: Path) -> list[str]:
 
 def remove_shard_tables(folder: Path, names: Iterable[str]) -> None:
     """Remove the shards' own tables, once ``files.csv`` holds their rows."""
-    for name in names:
-        with suppress(OSError):
-            (folder / f"files.{name}.csv").unlink()
-
-
-def _found_by(folder: Path, run: str) -> str:
-    return str(layout.load_state(folder / layout.RUNS / run))
+    with suppress(OSError):
+        for name in names:
+            (folder / f"files.{name}.csv").unlink(missing_ok=True)

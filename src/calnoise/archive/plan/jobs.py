@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from calnoise._files import temporary_name
+from calnoise._state import fingerprint
 from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.archive import layout
 from calnoise.archive.ledger.entries import Entry, Ledger
@@ -59,7 +60,7 @@ class Job:
     @property
     def spare_id(self) -> str:
         """The id of an orbit that must not take the place of the fuller one with its name."""
-        return layout.fingerprint(self.input_id, self.key)
+        return fingerprint(self.input_id, self.key)
 
 
 class Listed(NamedTuple):
@@ -115,8 +116,8 @@ class Context:
     def recipe(self) -> str:
         """A hash of all that decides an output, besides the input."""
         if self.ledger.suffix == layout.BURSTS:
-            return layout.fingerprint(self.config.platform, self.config.year, __version__)
-        return layout.fingerprint(self.config.science(), PRODUCT_VERSION)
+            return fingerprint(self.config.platform, self.config.year, __version__)
+        return fingerprint(self.config.science(), PRODUCT_VERSION)
 
     def unpacked(self, container: Job) -> Path:
         """Return the folder into which a container is unpacked."""
@@ -125,7 +126,7 @@ class Context:
     def member_job(self, container: Job, member: Listed) -> Job:
         """Return a member's job. Its key is the container's, so it changes whenever that does."""
         path = container.path + member.inner
-        input_id = layout.fingerprint(container.input_id, member.inner)
+        input_id = fingerprint(container.input_id, member.inner)
         if member.place:
             location = Location(path, member.name, container.path, entries.Entry(*member.place))
         else:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from calnoise.archive import layout
+from calnoise._state import fingerprint
 from calnoise.archive.ledger.entries import Entry, Ledger
 from calnoise.archive.ledger.placing import remove_own
 from calnoise.archive.plan.jobs import Job, Joining
@@ -52,7 +52,7 @@ class OrbitPlan:
 
     def __init__(self, ledger: Ledger, given: Granules) -> None:
         self._ledger, self._given = ledger, given
-        self._planned: list[Job] = []
+        self._planned: list[tuple[Job, Joining]] = []
         spans = _Spans(entry.span for _, entry in given.values() if entry.span)
         self._earlier = [
             (input_id, entry)
@@ -100,26 +100,29 @@ class OrbitPlan:
                     spans=spans.times[spans.meeting(_span_of(orbit), _NEAR)],
                     rivals=[products[at].output for at in rivals],
                 )
-                self._planned.append(_job(joining, granules))
-        return sorted((job for job in self._planned if not job.foreign), key=_start)
+                self._planned.append((_job(joining, granules), joining))
+        self._planned.sort(key=lambda planned: planned[1].orbit.start)
+        return [job for job, _ in self._planned if not job.foreign]
 
     def unused(self) -> list[tuple[Job, Entry]]:
         """Return this shard's granules that are in no orbit."""
-        used = {path for job in self._planned for path in _joining(job).granules}
+        used = {path for _, joining in self._planned for path in joining.granules}
         return [own for path, own in self._given.items() if not (own[0].foreign or path in used)]
 
     def retire_earlier(self, met: Collection[str], outdone: Collection[str]) -> None:
-        """Let the orbits of this plan take over the rows and the time of those that were cut
-        otherwise. A product goes only if it is ``outdone``, and all that replaces it is written.
+        """Let the orbits of this plan take over from those that were cut otherwise.
+
+        A product goes only if it is ``outdone``, and all that replaces it has been written.
         """
         ledger = self._ledger
-        spans = _Spans(_span_of(_joining(job).orbit) for job in self._planned)
+        spans = _Spans(_span_of(joining.orbit) for _, joining in self._planned)
         for input_id, entry in self._earlier:
-            orbits = [self._planned[at] for at in spans.meeting(entry.span, -_SLACK)]
+            meeting = [self._planned[at] for at in spans.meeting(entry.span, -_SLACK)]
+            orbits = [job for job, _ in meeting]
             of_other_shard = any(j.foreign and input_id in (j.input_id, j.spare_id) for j in orbits)
             if input_id in met or of_other_shard or all(job.foreign for job in orbits):
                 continue
-            taken = {path for job in orbits for path in _joining(job).granules}
+            taken = {path for _, joining in meeting for path in joining.granules}
             left = [path for path in entry.granules or () if path not in taken]
             gives_way = entry.output in outdone and not any(map(may_exist, left))
             if gives_way and all(map(self._is_written, orbits)):
@@ -142,22 +145,13 @@ def _job(joining: Joining, granules: Granules) -> Job:
     entries = (granules[location.path][1] for location in orbit.paths)
     used = [entry.source or entry.key for entry in entries]
     return Job(
-        input_id=layout.fingerprint(f"{home}/{orbit.name}"),
+        input_id=fingerprint(f"{home}/{orbit.name}"),
         path=f"{folder}/{orbit.name}",
         name=orbit.name,
-        key=layout.fingerprint(used, str(orbit.start), str(orbit.end)),
+        key=fingerprint(used, str(orbit.start), str(orbit.end)),
         foreign=not joining.given or granules[joining.given[0]][0].foreign,
         joining=joining,
     )
-
-
-def _joining(job: Job) -> Joining:
-    assert job.joining
-    return job.joining
-
-
-def _start(job: Job) -> Any:
-    return _joining(job).orbit.start
 
 
 def _span(job: Job, entry: Entry) -> Span:

@@ -11,11 +11,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from calnoise._files import atomic_path
-from calnoise.archive import layout
+from calnoise._state import fingerprint
 from calnoise.archive.execute.child import restart_clock
 from calnoise.archive.ledger.entries import Entry
 from calnoise.archive.plan.jobs import Context, Job, Listed, Result
@@ -26,6 +25,7 @@ from calnoise.inputs.copies import Copy
 if TYPE_CHECKING:
     from calnoise.inputs.source import Source
 
+_INDEX = "index"  # Gains a line for each member that is whole.
 _UNTRUSTED = "cannot be trusted: its container's compressed stream is damaged"
 
 
@@ -36,9 +36,8 @@ def list_members(context: Context, job: Job, source: "Source") -> list[Listed]:
     in_place = containers.can_list(source)
     members: list[Listed] = []
     restart_clock()  # A member's time does not include the download of its container.
-    for location, problem, spoils in (containers.list_members if in_place else containers.walk)(
-        source
-    ):
+    found = containers.list_members(source) if in_place else containers.walk(source)
+    for location, problem, spoils in found:
         inner = location.path.removeprefix(job.path)
         if spoils:
             members = [
@@ -57,19 +56,17 @@ def list_members(context: Context, job: Job, source: "Source") -> list[Listed]:
 
 def source_hash(context: Context, copy: Copy) -> str:
     """Return what stays the same if a changed container or a new upload holds the same bytes."""
-    return layout.fingerprint(copy.size, copy.checksum, context.recipe)
+    return fingerprint(copy.size, copy.checksum, context.recipe)
 
 
 def _unpack(context: Context, container: Job, member: Listed, copy: Copy) -> None:
+    folder = context.unpacked(container)
+    path = folder / context.member_job(container, member).input_id
     try:
-        with (
-            atomic_path(file_of(context.member_job(container, member))) as temporary,
-            temporary.open("wb") as unpacked,
-            copy.open() as file,
-        ):
+        with atomic_path(path) as temporary, temporary.open("wb") as unpacked, copy.open() as file:
             shutil.copyfileobj(file, unpacked, PIECE)
         if not container.wanted:
-            with _index(context, container).open("a", encoding="ascii") as index:
+            with (folder / _INDEX).open("a", encoding="ascii") as index:
                 index.write(f"{json.dumps(member)}\n")
     except (OutputError, OSError) as error:
         cause = getattr(error.__cause__ or error, "strerror", None) or error
@@ -78,12 +75,6 @@ def _unpack(context: Context, container: Job, member: Listed, copy: Copy) -> Non
             f"cannot be unpacked in {context.scratch.parent} ({cause}); make room there, or name "
             "a larger disk with the setting scratch",
         ) from None
-
-
-def file_of(member: Job) -> Path:
-    """Return where a member is unpacked."""
-    assert member.location
-    return Path(member.location.store)
 
 
 def clear(context: Context, container: Job) -> None:
@@ -103,10 +94,6 @@ def granules_of(orbit: Job, granules: Mapping[str, tuple[Job, Entry]]) -> dict[s
     assert orbit.joining
     jobs = (granules[location.path][0] for location in orbit.joining.orbit.paths)
     return {job.path: job.container for job in jobs if job.container and job.source}
-
-
-def _index(context: Context, container: Job) -> Path:
-    return context.unpacked(container) / "index"
 
 
 @dataclass
@@ -133,7 +120,7 @@ class Unpacking:
     def arrivals(self, context: Context) -> Iterator[Listed]:
         """Yield the members that have been unpacked since the last call."""
         lines = []
-        with suppress(OSError), _index(context, self.job).open("rb") as index:
+        with suppress(OSError), (context.unpacked(self.job) / _INDEX).open("rb") as index:
             index.seek(self._read)
             lines = index.read().split(b"\n")[:-1]
         for line in lines:

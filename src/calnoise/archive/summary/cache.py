@@ -9,183 +9,114 @@ since others may write the folder. Whatever is missing, damaged or cannot be sav
 """
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from calnoise._files import atomic_path
+from calnoise._state import Stamp
 from calnoise.archive import layout
 from calnoise.errors import InputError, OutputError
-from calnoise.noise.mission.overlaps import Coverage, coverage
-from calnoise.noise.statistics import shared_error
-from calnoise.product.mission import NOT_WHOLE, read_orbit_product, shared_attributes
-from calnoise.product.older import upgrade
-from calnoise.product.pooled import pool_record
-from calnoise.product.record import Record, as_stored, stack_records
+from calnoise.monitor.pooling import tables_of
+from calnoise.noise.mission.overlaps import Coverage
+from calnoise.product.counting import Head, Member, head_of
+from calnoise.product.mission import NOT_WHOLE, read_orbit_product
+from calnoise.product.record import Record, stack_records
 from calnoise.product.variables import COORDINATES
 
-CORRELATED = (
-    "scan_count",
-    "warm_radiance",
-    "warm_temperature",
-    "allan_deviation",
-    "allan_deviation_corrected",
-    "u_allan_deviation_corrected",
-    "u_allan_deviation_converter",
-    *shared_error.IN_BRIEF,
-)
+Stamps = dict[str, Stamp]
+Group = list[tuple[Member, Stamp]]
+
+_HEAD = ("time_bounds", "scan_count", "channel_name")
 
 
-class Head(NamedTuple):
-    """What decides where a product belongs, and how much of it counts."""
-
-    stamp: layout.Stamp
-    attrs: str
-    """Those that products may have in common, as JSON."""
-    coverage: Coverage
-    faulty: bool
-    """Whether the reader found faults in its input."""
-    created: str
-    channels: str
-    """Those that have good scans, as JSON."""
-
-
-class Member(NamedTuple):
-    """A product, relative to the folder, with what is counted of it."""
-
-    name: str
-    stamp: layout.Stamp
-    weights: list[float]
-    overlap: float
-
-
-def save_copy(path: Path, stamp: layout.Stamp, record: Record) -> None:
+def save_copy(path: Path, stamp: Stamp, record: Record) -> None:
     """Keep a product that is in memory until the next summary."""
     attrs = {key: np.asarray(value).tolist() for key, value in record.attrs.items()}
-    head = {key: record.values[key] for key in ("time_bounds", "scan_count", "channel_name")}
-    tables = {"values": _packed(record.values), "head": _packed(head)}
-    _save(path, facts=json.dumps([stamp[:2], attrs]).encode(), **tables)
+    head, values = _packed({key: record.values[key] for key in _HEAD}), _packed(record.values)
+    _save(path, facts=json.dumps([stamp[:2], attrs]).encode(), head=head, values=values)
 
 
-def remove_copies(folder: Path, names: Collection[str]) -> None:
-    """Remove the copies of products that have been summarised."""
-    for name in names:
-        with suppress(OSError):
-            layout.cached(folder, "copies", name).unlink()
-
-
-def read_head(folder: Path, product: tuple[str, layout.Stamp]) -> Head | str:
+def read_head(folder: Path, product: tuple[str, Stamp]) -> Head | str:
     """Return the head of a product, or the reason why it cannot be used."""
     try:
-        record = _record(folder, *product, "head")
-        covered = coverage(record.values, record.attrs)
-        channels = record.values["channel_name"][(record.values["scan_count"] > 0).any((1, 2))]
-    except InputError as error:
-        return error.reason
-    except (ValueError, TypeError, IndexError):
-        return NOT_WHOLE
-    attrs = json.dumps(shared_attributes(record.attrs))
-    faulty, created = bool(record.attrs.get("faults")), str(record.attrs.get("date_created", ""))
-    return Head(product[1], attrs, covered, faulty, created, json.dumps(channels.tolist()))
+        return head_of(_record(folder, *product, "head"))
+    except (ValueError, TypeError, IndexError) as error:
+        return error.reason if isinstance(error, InputError) else NOT_WHOLE
 
 
-def save_heads(folder: Path, heads: dict[str, Head]) -> None:
-    """Keep the heads of all products, in one file."""
-    kinds: dict[tuple[str, str], int] = {}
-    facts = [
-        (
-            *stamp,
-            kinds.setdefault((attrs, channels), len(kinds)),
-            faulty,
-            own.doubted,
-            len(own.bursts),
-        )
-        for stamp, attrs, own, faulty, _, channels in heads.values()
-    ]
+def save_heads(folder: Path, heads: dict[str, Head], stamps: Stamps) -> None:
+    """Keep the heads of all products in one file, and what many have in common only once."""
+    kinds: dict[tuple[str, str, float], int] = {}
+    facts = []
+    for name, (attrs, channels, created, faulty, own) in heads.items():
+        kind = kinds.setdefault((attrs, channels, own.scan_period), len(kinds))
+        facts.append((name, stamps[name], kind, created, faulty, own.doubted, len(own.bursts)))
     blocks = np.concatenate([np.column_stack(head.coverage[:2]) for head in heads.values()])
-    texts = json.dumps([list(heads), [head.created for head in heads.values()], list(kinds)])
-    _save(layout.cached(folder, "heads"), texts=texts.encode(), facts=facts, blocks=blocks)
+    _save(
+        layout.cached(folder, "heads"), facts=json.dumps([[*kinds], facts]).encode(), blocks=blocks
+    )
 
 
-def load_heads(folder: Path) -> dict[str, Head]:
-    """Return what `save_heads` kept."""
-    if not (kept := _load(layout.cached(folder, "heads"), "texts", "facts", "blocks")):
+def load_heads(folder: Path, stamps: Stamps) -> dict[str, Head]:
+    """Return the heads that `save_heads` kept of the products that have not changed since."""
+    if not (kept := _load(layout.cached(folder, "heads"), "facts", "blocks")):
         return {}
-    (names, dates, kinds), facts, blocks = json.loads(kept[0].item()), kept[1], kept[2]
-    periods = [json.loads(attrs)["scan_period"] for attrs, _ in kinds]
-    parts = np.split(blocks, facts[:-1, -1].cumsum())
-    heads = {}
-    for name, created, fact, own in zip(names, dates, facts, parts, strict=True):
-        *stamp, kind, faulty, doubted, _ = fact.tolist()
-        covered = Coverage(own[:, :2], own[:, 2], periods[kind], bool(doubted))
-        heads[name] = Head(stamp, kinds[kind][0], covered, bool(faulty), created, kinds[kind][1])
+    (kinds, facts), heads, end = json.loads(kept[0].item()), {}, 0
+    for name, stamp, kind, created, faulty, doubted, length in facts:
+        (attrs, channels, period), own = kinds[kind], kept[1][end : (end := end + length)]
+        if stamp == stamps.get(name):
+            covered = Coverage(own[:, :2], own[:, 2], period, doubted)
+            heads[name] = Head(attrs, channels, created, faulty, covered)
     return heads
 
 
-def digest_path(folder: Path, members: Sequence[Member]) -> Path:
-    """Return where the digest of these products is, or will be."""
-    return layout.cached(folder, "digests", members)
-
-
-def make_digest(folder: Path, members: Sequence[Member]) -> dict[str, str]:
+def make_digest(folder: Path, group: Group) -> dict[str, str]:
     """Pool each product into a row and save the rows. Return those that cannot be, with reasons."""
-    return _digest(folder, members)[1]
+    return _digest(folder, group)[1]
 
 
-def _digest(folder: Path, members: Sequence[Member]) -> tuple[dict[str, Record], dict[str, str]]:
-    rows, blocks, unusable = [], [], {}
-    for name, stamp, weights, overlap in members:
+def load_digest(folder: Path, group: Group, table: str) -> Record:
+    """Return the ``rows`` of the products, or those of their ``blocks`` that count in full."""
+    if kept := _load(layout.cached(folder, "digests", group), table):
+        return Record(_unpacked(kept[0]), {})
+    if not (tables := _digest(folder, group)[0]):
+        raise InputError(folder, "its products keep changing; summarise when the jobs have ended")
+    return Record(tables[table], {})
+
+
+def tidy(folder: Path, summarised: Collection[str], used: Collection[Path]) -> None:
+    """Remove the copies of some products, and the digests that no summary was made from."""
+    copies = (layout.cached(folder, "copies", name) for name in summarised)
+    with suppress(OSError):
+        for path in {*copies, *(folder / layout.CACHE).glob("digests/*/*.npz")} - {*used}:
+            path.unlink(missing_ok=True)
+
+
+def _digest(folder: Path, group: Group) -> tuple[dict[str, Any], dict[str, str]]:
+    pooled, unusable = [], {}
+    for member, stamp in group:
         try:
-            record = _record(folder, name, stamp)
-            row = pool_record(record, weights)
-            own = {"input_name": [record.attrs["input_name"]], "product_file": [name]}
-            row.values |= as_stored(own | {"overlap": [overlap]})
-            whole = np.equal(weights, 1)
-            values = upgrade(record).values
-            values["code_unevenness"] = shared_error.unevenness(values, record.attrs)
-            counted = {key: values[key][..., whole] for key in CORRELATED}
-        except InputError as error:
-            unusable[name] = error.reason
-        except (KeyError, ValueError, IndexError, TypeError):
-            unusable[name] = NOT_WHOLE
-        else:
-            rows.append(row)
-            blocks.append(Record(counted | {"channel_name": row.values["channel_name"]}, {}))
+            pooled.append(tables_of(_record(folder, member.name, stamp), member))
+        except (KeyError, ValueError, IndexError, TypeError) as error:
+            unusable[member.name] = error.reason if isinstance(error, InputError) else NOT_WHOLE
     if unusable:
         return {}, unusable
-    tables = {"rows": stack_records(rows), "blocks": stack_records(blocks)}
-    _save(digest_path(folder, members), **{k: _packed(t.values) for k, t in tables.items()})
+    tables = {name: stack_records([own[name] for own in pooled]).values for name in pooled[0]}
+    _save(layout.cached(folder, "digests", group), **{k: _packed(t) for k, t in tables.items()})
     return tables, {}
 
 
-def load_digest(folder: Path, members: Sequence[Member], table: str) -> Record:
-    """Return the ``rows`` of the products, or those of their ``blocks`` that count in full."""
-    if kept := _load(digest_path(folder, members), table):
-        return Record(_unpacked(kept[0]), {})
-    if not (tables := _digest(folder, members)[0]):
-        raise InputError(folder, "its products keep changing; summarise when the jobs have ended")
-    return Record(tables[table].values, {})
-
-
-def remove_digests(folder: Path, but: Collection[Path]) -> None:
-    """Remove the digests that no summary was made from."""
-    for path in {*(folder / layout.CACHE).glob("digests/*/*.npz")} - {*but}:
-        with suppress(OSError):
-            path.unlink()
-
-
-def _record(folder: Path, name: str, stamp: layout.Stamp, table: str = "values") -> Record:
+def _record(folder: Path, name: str, stamp: Stamp, table: str = "values") -> Record:
     """Return all ``values`` of a product, or at least those for its ``head``."""
     if kept := _load(layout.cached(folder, "copies", name), table, "facts"):
         copied, attrs = json.loads(kept[1].item())
         if copied == stamp[:2]:  # Giving it its name has changed the rest.
             return Record(_unpacked(kept[0]), attrs)
-    return read_orbit_product(
-        folder / name, COORDINATES.keys() | {"scan_count"} if table == "head" else None
-    )
+    return read_orbit_product(folder / name, {*COORDINATES, *_HEAD} if table == "head" else None)
 
 
 def _packed(values: dict[str, np.ndarray]) -> np.ndarray:

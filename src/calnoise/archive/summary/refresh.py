@@ -5,6 +5,7 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
+from calnoise._state import fingerprint, load_state, save_state, stamp
 from calnoise._text import printable
 from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.archive import layout
@@ -12,7 +13,7 @@ from calnoise.archive.execute.local import Executor
 from calnoise.archive.ledger import rows as ledger_rows
 from calnoise.archive.ledger.entries import Ledger
 from calnoise.archive.ledger.rows import FileStatus
-from calnoise.archive.summary.overview import Overview
+from calnoise.archive.summary import Overview
 from calnoise.errors import InputError, OutputError
 
 _log = logging.getLogger("calnoise")
@@ -61,7 +62,7 @@ def as_summarised(folder: Path, row: FileStatus, overview: Overview) -> FileStat
     for name in row.outputs:
         if name in overview.unusable:
             return row._replace(status="failed", reason=f"{name} {overview.unusable[name]}")
-        if not layout.stamp(f"{folder}/{name}"):
+        if not stamp(f"{folder}/{name}"):
             return row._replace(status="failed", reason=f"{name} has since been removed")
     if all(name in overview.duplicates for name in row.outputs):
         return row._replace(status="duplicate", reason=overview.duplicates[row.outputs[0]])
@@ -70,13 +71,13 @@ def as_summarised(folder: Path, row: FileStatus, overview: Overview) -> FileStat
 
 def _summaries(folder: Path, executor: Executor, overwrite: bool) -> Overview:
     products = layout.find_products(folder)
-    source = layout.fingerprint(products, PRODUCT_VERSION, __version__)
+    source = fingerprint(products, PRODUCT_VERSION, __version__)
     kept = folder / layout.CACHE / "overview"
     try:
-        former = Overview(**layout.load_state(kept))
+        former = Overview(**load_state(kept))
     except TypeError:
         former = Overview()
-    intact = all(layout.stamp(folder / name) == stamp for name, stamp in former.stamps.items())
+    intact = former.stamps == {name: stamp(folder / name) for name in former.stamps}
     if former.source == source and intact and not former.unusable and not overwrite:
         return former
 
@@ -85,13 +86,11 @@ def _summaries(folder: Path, executor: Executor, overwrite: bool) -> Overview:
         from calnoise.archive.summary.mission import write_summaries
 
         write_summaries(folder, products, executor, overview)
-    for name in (
-        set(layout.load_state(folder / layout.SUMMARY_NAMES) or ()) - overview.stamps.keys()
-    ):
+    for name in set(load_state(folder / layout.SUMMARY_NAMES) or ()) - overview.stamps.keys():
         if name.endswith(layout.SUMMARY) and Path(name).name == name:
             with suppress(OSError):
                 (folder / name).unlink()
-    layout.save_state(folder / layout.SUMMARY_NAMES, list(overview.stamps))
+    save_state(folder / layout.SUMMARY_NAMES, list(overview.stamps))
     with suppress(OutputError):
-        layout.save_state(kept, vars(overview))
+        save_state(kept, vars(overview))
     return overview

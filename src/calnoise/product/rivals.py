@@ -1,7 +1,7 @@
-"""A product is replaced only by a better one. A worker compares their scans here.
+"""Compare an earlier product or burst file with the scans that would replace it.
 
-The earlier product itself is asked, so the rule holds whichever version wrote it, and whatever
-became of its entry.
+The file itself is asked, so the answer holds whichever version wrote it, and whatever is still
+known of its inputs.
 """
 
 from collections.abc import Mapping
@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calnoise.archive import layout
 from calnoise.config import Config
 from calnoise.errors import InputError
 from calnoise.product.mission import mission_of, read_orbit_product, recipe_of
@@ -57,9 +56,9 @@ class Rival(NamedTuple):
 
 
 def read_rival(path: Path, attrs: Mapping[str, Any]) -> Rival | None:
-    """Return an earlier output, if it is sound and of the mission that ``attrs`` name."""
+    """Return an earlier output, if it is sound and of the kind and mission that ``attrs`` name."""
     try:
-        if path.name.endswith(layout.BURSTS):
+        if "product_version" not in attrs:
             bursts = read_bursts(path, Config())
             starts = _nanoseconds(bursts.time.values)
             bounds = np.column_stack([starts, starts + int(bursts.scan_period * 1e9)])

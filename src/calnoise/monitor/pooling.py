@@ -1,0 +1,132 @@
+"""The summary of a mission: one time step an orbit file, written in parts."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calnoise.monitor.series import mark_steps, noise_in_counts
+from calnoise.noise.orbit.correlation import radiance_correlations
+from calnoise.noise.statistics import shared_error
+from calnoise.product.counting import Head, Member
+from calnoise.product.mission import joint_attributes, mission_of
+from calnoise.product.older import EARLIEST, upgrade
+from calnoise.product.parts import (
+    NO_STEPS,
+    pool_parts,
+    regrouped,
+    steps_in_part,
+    take_steps,
+    write_in_parts,
+)
+from calnoise.product.pooled import pool_record
+from calnoise.product.record import Record, as_stored, stack_records
+from calnoise.product.summary_variables import MISSION_NAMES
+
+Tables = Callable[[str], Iterator[Record]]
+"""Yields, for some members at a time and in their order, one of the tables of `tables_of`."""
+
+_CORRELATED = (
+    "scan_count",
+    "warm_radiance",
+    "warm_temperature",
+    "allan_deviation",
+    "allan_deviation_corrected",
+    "u_allan_deviation_corrected",
+    "u_allan_deviation_converter",
+    *shared_error.IN_BRIEF,
+)
+
+
+def tables_of(record: Record, member: Member) -> dict[str, Record]:
+    """Return a product pooled into one of the ``rows``, and its ``blocks`` that count in full."""
+    row = pool_record(record, member.weights)
+    own = {"input_name": [record.attrs["input_name"]], "product_file": [member.name]}
+    row.values |= as_stored(own | {"overlap": [member.overlap]})
+    values = upgrade(record).values
+    values["code_unevenness"] = shared_error.unevenness(values, record.attrs)
+    blocks = {key: values[key][..., np.equal(member.weights, 1)] for key in _CORRELATED}
+    return {
+        "rows": row,
+        "blocks": Record(blocks | {"channel_name": row.values["channel_name"]}, {}),
+    }
+
+
+def summary_attributes(heads: list[Head]) -> tuple[dict[str, Any], list[str]]:
+    """Return the attributes of a summary, and warnings of products that are not alike."""
+    warnings = []
+    kinds = Counter(head.attrs for head in heads)
+    attrs, differing = joint_attributes(map(json.loads, kinds), "summary")
+    mission = mission_of(attrs)
+    attrs["title"] = f"Radiometer noise of {mission}, orbit by orbit"
+    if differing:
+        warnings.append(
+            f"the products of {mission} were made with different settings ({', '.join(differing)})"
+        )
+    older = sum(count for kind, count in kinds.items() if EARLIEST in json.loads(kind))
+    if 0 < older < len(heads):
+        warnings.append(
+            f"{older} of the {len(heads)} products of {mission} are of an earlier version, so "
+            "pixel_nedt and the other later variables stand only for the rest; process their "
+            "inputs again to fill them in"
+        )
+    return attrs, warnings
+
+
+def write_summary(
+    path: Path, attrs: dict[str, Any], members: list[Member], tables: Tables
+) -> Record:
+    """Write a summary and return it pooled. Only the series for finding steps are held whole."""
+    headline = attrs["headline"]
+    wanted = ["time", "time_bounds", "channel_name", "gain", headline, noise_in_counts(headline)]
+    wanted += shared_error.IN_BRIEF
+    frames: list[Record] = []
+    series = []
+    for rows in tables("rows"):
+        frames = [stack_records([*frames, take_steps(rows, NO_STEPS)])]
+        series.append(Record({name: rows.values[name] for name in wanted}, {}))
+    # The frame has no time step, but room for the channels and axes of all orbits.
+    frame = Record(frames[0].values, attrs)
+    whole = stack_records([frame, *series]).values
+    del series
+    whole["time"] = _strictly_rising(whole["time"])
+    found = mark_steps({name: whole[name] for name in wanted}, headline)
+    found |= _mission_correlation(members, tables, frame, whole["gain"])
+
+    def parts() -> Iterator[Record]:
+        padded = (stack_records([frame, rows]) for rows in tables("rows"))
+        return regrouped(padded, steps_in_part(frame))
+
+    write_in_parts(Record(frame.values | whole | as_stored(found), attrs), parts(), path)
+    return pool_parts(parts())
+
+
+def _strictly_rising(time: np.ndarray) -> np.ndarray:
+    """A file that fills the gap of another can have the same middle."""
+    nudge = np.arange(len(time)) * np.timedelta64(1, "ms")
+    return np.maximum.accumulate(time - nudge) + nudge
+
+
+def _mission_correlation(
+    members: list[Member], tables: Tables, frame: Record, gain: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Correlate over the blocks of all orbits, one channel at a time."""
+    lengths = [member.weights.count(1) for member in members]
+    orbit = np.arange(len(lengths)).repeat(lengths)
+    empty = Record({name: frame.values[name] for name in ("channel_name", *_CORRELATED)}, {})
+    found = []
+    for channel, thermal in enumerate(np.isfinite(gain).any(-1)):
+        pieces = defaultdict(list)
+        for piece in tables("blocks"):
+            padded = stack_records([empty, piece]).values
+            for name in _CORRELATED:
+                pieces[name].append(padded[name][[channel]])
+        blocks = {name: np.concatenate(pieces.pop(name), -1) for name in _CORRELATED}
+        found.append(radiance_correlations(blocks, np.array([thermal]), orbit))
+    return {
+        mission_name: np.concatenate([own[name] for own in found])
+        for name, mission_name in MISSION_NAMES.items()
+    }
