@@ -86,7 +86,10 @@ class Window:
         lacking = np.isnan(values["gain"])
         return {
             "dead": dead,
-            "no_gain": lacking & ~lacking.all(-1)[:, None] & np.isfinite(self.contrast) & ~dead,
+            "no_gain": lacking
+            & ~lacking.all(-1, keepdims=True)
+            & np.isfinite(self.contrast)
+            & ~dead,
             "screened": self.screened_share > _SCREENED_OUT,
             "silent": ~values["scan_count"].any(1) & (self.screened_share == 0),
             "specification": self.judged.verdict == ABOVE,

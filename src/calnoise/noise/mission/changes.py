@@ -100,7 +100,8 @@ def find_change(
 
     time, level, new = days[known], series[known], newest[known]
     width = max(min(period, 1.0), (time[-1] - time[0]) / _MOST_GROUPS)
-    groups = np.where(new, -1, (time[~new][-1] - time) // width).astype(np.int64)
+    ages = np.where(new, -1, (time[~new][-1] - time) // width)
+    groups = np.unique(ages, return_inverse=True)[1]
     steps = _steps(time, level, groups, smallest, converter)
     trend = _trend(time, level - steps.cumsum(), groups, chance, converter)
     # A fragment of a day need not stand for the day, however steady whole days are.
@@ -141,9 +142,8 @@ def _steps(time: Floats, level: Floats, groups: Ints, smallest: float, converter
     steps = np.nan_to_num(np.log(ratios))
     if steps.any():
         # Across a gap, drift looks like a step.
-        names = np.unique(groups)
-        when, where = (np.array([np.median(x[groups == g]) for g in names]) for x in (time, level))
-        lag = max(min(FEWEST, len(names) // 3), 1)
+        when, where = _medians(time, groups), _medians(level, groups)
+        lag = max(min(FEWEST, len(when) // 3), 1)
         rates = np.abs((where[lag:] - where[:-lag]) / (when[lag:] - when[:-lag]))
         rate = _FASTEST_DRIFT * np.median(rates)
         usual = (2 * FEWEST - 1) * np.median(np.diff(time))
@@ -154,23 +154,25 @@ def _steps(time: Floats, level: Floats, groups: Ints, smallest: float, converter
 
 
 def _trend(time: Floats, level: Floats, groups: Ints, chance: float, converter: Shared) -> _Trend:
-    """Fit a line to the earlier groups of orbits. The newest orbits are the group -1."""
-    earlier = groups >= 0
-    members = [np.flatnonzero(groups == name) for name in np.unique(groups)]
-    within = np.concatenate([level[own] - np.median(level[own]) for own in members[1:]])
+    """Fit a line to the earlier groups of orbits. The newest orbits are the group 0."""
+    earlier = groups > 0
+    within = level - _medians(level, groups)[groups]
     neighbours = np.diff(level[earlier]) / np.sqrt(2)
-    scatter = max(*(np.sqrt(np.mean(x[_tame(x)] ** 2)) for x in (within, neighbours)), 1e-9)
-    members = [_typical(own, level[own], scatter) for own in members]
-    count = np.array([len(own) for own in members], float)
-    when, where = (np.array([x[own].mean() for own in members]) for x in (time - time[-1], level))
+    variances = [float(np.mean(x[_tame(x)] ** 2)) for x in (within[earlier], neighbours)]
+    scatter = max(*variances, 1e-18) ** 0.5
+    # A group that is parted evenly between two levels has no wild orbits.
+    typical = np.abs(within) <= _WILD * scatter
+    few = np.bincount(groups, typical) < _FEWEST_TO_OUTVOTE - 1
+    typical |= few[groups]
+    count = np.bincount(groups, typical)
+    when, where = (np.bincount(groups, x * typical) / count for x in (time - time[-1], level))
+    share = typical / count[groups]
     used = 1 + np.flatnonzero(_tame(_off_a_robust_line(when[1:], where[1:]) * np.sqrt(count[1:])))
     ahead, when, where, count = when[0], when[used], where[used], count[used]
 
     fit = _polynomial_fit(when, count, 2 if len(used) >= _FEWEST_GROUPS else 1)
     terms, weights = fit @ where, np.polyval(fit, ahead)
-    by_orbit = np.zeros(len(time))
-    for group, weight in zip([0, *used], [1, *-weights], strict=True):
-        by_orbit[members[group]] = weight / len(members[group])
+    by_orbit = share * np.bincount([0, *used], [1, *-weights], groups.max() + 1)[groups]
     degrees = len(used) - len(terms)
     between = _between_groups(ahead, when, where - np.polyval(terms, when), count, scatter, degrees)
     errors = [
@@ -179,7 +181,7 @@ def _trend(time: Floats, level: Floats, groups: Ints, chance: float, converter: 
         * np.sqrt(between * (1 + weights @ weights)),
         converter(by_orbit),
     ]
-    limit = np.linalg.norm(errors)
+    limit = float(np.linalg.norm(errors))
     if len(used) >= _FEWEST_TO_CLIP:
         # A season bends away from any line, and that is no change either.
         bent = np.polyval(_polynomial_fit(when, count, 4), ahead) - weights
@@ -187,7 +189,7 @@ def _trend(time: Floats, level: Floats, groups: Ints, chance: float, converter: 
     residuals = level - np.polyval(terms, time - time[-1])
     if (~earlier).sum() < _FEWEST_TO_OUTVOTE:
         limit = max(limit, np.abs(residuals[earlier]).max())
-    return _Trend(residuals, np.sqrt(scatter**2 + between), float(by_orbit @ level), float(limit))
+    return _Trend(residuals, np.sqrt(scatter**2 + between), float(by_orbit @ level), limit)
 
 
 def _polynomial_fit(when: Floats, count: Floats, terms: int) -> Floats:
@@ -224,12 +226,11 @@ def _far_at_the_end(trend: _Trend, smallest: float, chance: float, converter: Sh
     return last * (beyond_chance(last, last, usual, chance) and not explained)
 
 
-def _typical(places: Ints, values: Floats, scatter: float) -> Ints:
-    """Return the places of a group without its wild orbits."""
-    if len(values) < _FEWEST_TO_OUTVOTE:
-        return places
-    middle = np.sort(values)[len(values) // 2]
-    return places[np.abs(values - middle) <= _WILD * scatter]
+def _medians(values: Floats, groups: Ints) -> Floats:
+    """Return the median of each group."""
+    ordered, sizes = values[np.lexsort((values, groups))], np.bincount(groups)
+    starts = sizes.cumsum() - sizes
+    return (ordered[starts + (sizes - 1) // 2] + ordered[starts + sizes // 2]) / 2
 
 
 def _tame(deviations: Floats) -> Bools:
