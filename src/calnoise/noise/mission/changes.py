@@ -164,7 +164,7 @@ def _trend(time: Floats, level: Floats, groups: Ints, chance: float, converter: 
     typical = np.abs(within) <= _WILD * scatter
     few = np.bincount(groups, typical) < _FEWEST_TO_OUTVOTE - 1
     typical |= few[groups]
-    count = np.bincount(groups, typical)
+    count = np.bincount(groups, typical).astype(np.float64)
     when, where = (np.bincount(groups, x * typical) / count for x in (time - time[-1], level))
     share = typical / count[groups]
     used = 1 + np.flatnonzero(_tame(_off_a_robust_line(when[1:], where[1:]) * np.sqrt(count[1:])))
