@@ -1,6 +1,7 @@
 """The satellites: one spelling for each, and the years in which it could send data."""
 
 import re
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ class Life(NamedTuple):
 
     def holds(self, time: NDArray[np.datetime64] | np.datetime64) -> NDArray[np.bool_]:
         """Return whether the satellite could send data at each time. NaT gives False."""
-        first, last = np.array([self.launch - _DOUBT, self.shutdown + _DOUBT], "M8[ns]")
+        first, last = _limits(self)
         return np.asarray((time >= first) & (time < last))
 
     def __str__(self) -> str:
@@ -61,6 +62,12 @@ class Life(NamedTuple):
         return f"from {self.launch} to {self.shutdown}"
 
 
+@cache
+def _limits(life: Life) -> tuple[np.datetime64, np.datetime64]:
+    return (life.launch - _DOUBT).astype("M8[ns]"), (life.shutdown + _DOUBT).astype("M8[ns]")
+
+
+@cache
 def life_of(platform: str) -> Life:
     """Return the life of a NOAA or Metop satellite; any time for another."""
     if platform not in _LIVES:

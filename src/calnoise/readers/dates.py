@@ -96,7 +96,7 @@ def settle(
     doubts = doubts or file.hold_against_name(placed)
 
     moved = [stretch for stretch in placed if stretch.shift]
-    time = time.copy()
+    time = time.copy() if moved else time
     for stretch in moved:
         time[stretch.rows] += np.timedelta64(stretch.shift, "ms")
     faults = [*_mended(moved, len(time)), *doubts]

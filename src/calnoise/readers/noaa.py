@@ -29,11 +29,12 @@ def scan_times(year: ArrayLike, day: ArrayLike, ms: ArrayLike) -> Times:
     their order, and those after it are right.
     """
     year, day, ms = np.asarray(year), np.asarray(day), np.asarray(ms, np.int64)
-    if ms.ndim == 1 and len(ms) > 2 and _is_one_day(year, day, ms):
-        # Most files are, and this is quicker.
-        midnight = scan_times(year.flat[0], day.flat[0], 0).view(np.int64)
-        if midnight != _NAT:
-            return np.asarray(midnight + ms * 1_000_000).view("M8[ns]")
+    if ms.size and ms.shape == np.broadcast(year, day, ms).shape and _is_one_day(year, day, ms):
+        # Most files and headers are, and this is quicker. Every year has a day 365.
+        first_year, first_day = int(year.flat[0]), int(day.flat[0])
+        if _FIRST_YEAR <= first_year <= _LAST_YEAR and 1 <= first_day <= 365:
+            date = int(_NEW_YEARS.view(np.int64)[first_year - _FIRST_YEAR]) + first_day - 1
+            return np.asarray((date * _DAY + ms) * 1_000_000).view("M8[ns]")
     year, day, ms = np.broadcast_arrays(year.astype(np.int64), day.astype(np.int64), ms)
     index = np.minimum(np.maximum(year, _FIRST_YEAR), _LAST_YEAR) - _FIRST_YEAR
     new_years = _NEW_YEARS.view(np.int64)
@@ -48,13 +49,15 @@ def scan_times(year: ArrayLike, day: ArrayLike, ms: ArrayLike) -> Times:
 
 
 def _is_one_day(year: NDArray[Any], day: NDArray[Any], ms: NDArray[np.int64]) -> bool:
-    same_date = (year == year.flat[0]).all() and (day == day.flat[0]).all()
-    return bool(same_date and ms.min() >= 0 and ms.max() < _DAY)
+    same_date = all(one.size == 1 or (one == one.flat[0]).all() for one in (year, day))
+    return bool(same_date and ms.view(np.uint64).max() < _DAY)  # A negative time reads as huge.
 
 
 def pod_times(date: ArrayLike, ms: ArrayLike) -> Times:
     """Return UTC from POD's seven bits of year and nine of day, and 27 bits of milliseconds."""
     date = np.asarray(date, np.uint16)
+    if date.size and (date == date[0]).all():
+        date = date[0]
     return scan_times(full_year(date >> 9), date & 511, np.asarray(ms, np.uint32) & (1 << 27) - 1)
 
 
@@ -71,6 +74,8 @@ def wild_numbers(numbers: ArrayLike, time: Times, scan_period: float) -> NDArray
     """
     number = np.asarray(numbers, np.uint16)
     follows = np.diff(number) == 1
+    if follows.all():
+        return np.zeros(len(number), bool)
     wild = ~(np.append(follows, False) | np.append(False, follows))
     for distance in (1, -1, 2, -2, 3, -3):
         scans = np.flatnonzero(wild)

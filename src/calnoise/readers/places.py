@@ -42,12 +42,11 @@ def in_degrees(
     """
     north, east = (position[:, at].astype(np.float32) / np.float32(steps) for at in (0, 1))
     lost = unlocated | ((north == 0) & (east == 0)) | (np.abs(north) > 90) | (np.abs(east) > 180)
-    if lost.all():
-        return {}
     places = {"latitude": north, "longitude": east}
     if sun is not None:
         sun[(sun <= 0) | (sun > 180)] = np.nan
         places["solar_zenith_angle"] = sun
-    for values in places.values():
-        values[lost] = np.nan
-    return places
+    if lost.any():
+        for values in places.values():
+            values[lost] = np.nan
+    return {} if lost.all() else places

@@ -65,6 +65,8 @@ def shortfall(source: Source, found: int, declared: int, breaks: int) -> str:
 
 def _loses_count(numbers: NDArray[np.integer]) -> bool:
     """Say whether three scans in a row have numbers that follow from none of their neighbours'."""
+    if len(numbers) and int(numbers[-1]) - int(numbers[0]) == len(numbers) - 1:
+        return False
     skips = np.diff(numbers) != 1
     return bool((skips[3:] & skips[2:-1] & skips[1:-2] & skips[:-3]).any())
 
