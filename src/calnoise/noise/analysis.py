@@ -22,7 +22,8 @@ from calnoise.noise.statistics.thermometers import read_thermometers
 
 _BY_SCAN = {  # With the scan axis of each.
     **dict.fromkeys(("prt_counts", "latitude", "longitude", "solar_zenith_angle"), 0),
-    **dict.fromkeys(("warm_temperature", "gain", "reflectance_slope", "burst_flags"), 1),
+    **dict.fromkeys(("warm_temperature", "gain", "radiance_gain", "reflectance_slope"), 1),
+    "burst_flags": 1,
 }
 INPUTS = ("space_counts", "warm_counts", *_BY_SCAN)
 

@@ -71,6 +71,17 @@ def used_in(marks: Bools, edges: Ints) -> Bools:
     return np.logical_or.reduceat(marks, edges[:-1], axis=-1) & (np.diff(edges) > 0)
 
 
+def block_means_of(orbit: Orbit, name: str) -> Floats:
+    """Return (channel, block) of a slope or gain that the input may give by scan; else NaN."""
+    edges = orbit.timeline.edges
+    means = np.full((len(orbit.instrument.channels), len(edges) - 1), np.nan)
+    if name in orbit.given:
+        rows = np.flatnonzero(~np.isnan(orbit.given[name]).all(-1))
+        values = np.abs(orbit.given[name][rows].astype(np.float64))
+        means[rows] = _block_means(values, values > 0, edges, _WILD_GAIN)
+    return means
+
+
 def _block_means(values: Floats, used: Bools, edges: Ints, wild: float) -> Floats:
     """Return each block's mean, without values that are ``wild`` times its median or under it."""
     used = used & np.isfinite(values)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calnoise.kernels.types import Floats
+from calnoise.kernels.types import Bools, Floats
 from calnoise.noise.declaration import (
     RADIANCE,
     Pooled,
@@ -17,6 +17,7 @@ from calnoise.noise.pooling import rms_of_known
 from calnoise.noise.scenes import both_views, dependence_of, scenes_of
 from calnoise.noise.stages import GoodBursts, Orbit, Statistic
 from calnoise.noise.statistics import sample_error, shared_error
+from calnoise.noise.statistics.nedt import block_means_of
 from calnoise.noise.statistics.sampling import relative_error, relative_errors
 
 SCENES = np.array([220.0, 250.0, 280.0, 300.0])
@@ -61,10 +62,13 @@ def _in_kelvin(orbit: Orbit, counts: Floats, sampling: Floats) -> Values:
     dependence = dependence_of(counts**2, values, instrument)
     variance = scenes.between(both_views(counts**2, values["scan_count"]), dependence)
     sound = np.isfinite(nedt[:, 1:]) & ~scenes.assumed[:, None, None]
+    nedn = nedt * instrument.radiance_per_kelvin(reference)[:, None]
+    without_band = counts / block_means_of(orbit, "radiance_gain")[:, None]
     return {
+        "sample_error": counts,
         "pixel_nedt": nedt,
         "u_pixel_nedt": nedt * np.hypot(sampling, _converter_error(values, nedt)),
-        "nedn": nedt * instrument.radiance_per_kelvin(reference)[:, None],
+        "nedn": np.where(np.isnan(nedn), without_band, nedn),
         "scene_nedt": np.where(sound, np.sqrt(variance) / scenes.gain, np.nan),
     }
 
@@ -80,18 +84,25 @@ def _converter_error(values: Values, nedt: Floats) -> Floats:
     return np.nan_to_num(shared_error.size(values["u_by_code"])) * _analogue_share(values, nedt)
 
 
-def _pool(pooled: Pooled, name: str) -> Floats:
-    """Pool the steps that have a value, if they can stand for the unresolved ones that have none.
+def stand_for_all(pooled: Pooled, name: str) -> Bools:
+    """Say by channel and view whether the steps with a value can stand for the unresolved others.
 
     They can where that is so for the corrected noise, or where the others are few.
     """
-    blocks, scans = pooled.blocks, pooled.scans
-    lacking = np.isnan(blocks["pixel_nedt"]) & (blocks["quality_flag"] & Quality.UNRESOLVED > 0)
-    known = pooled.scans_for("pixel_nedt").sum(-1, keepdims=True)
-    few = pooled.total("pixel_nedt_unresolved_scans", scans * lacking) <= _FEW * known
-    stand_for_all = few | (pooled["allan_deviation_corrected"] > 0)
-    views = slice(1, None) if name == "scene_nedt" else slice(None)
-    return np.where(stand_for_all[:, views], rms_of_known(pooled, name, scans[:, views]), np.nan)
+    by_view = len(pooled.scans), -1, pooled.scans.shape[-1]
+    lacking = np.isnan(pooled.blocks[name]).reshape(by_view)
+    lacking = lacking & (pooled.blocks["quality_flag"] & Quality.UNRESOLVED > 0)
+    known = pooled.scans_for(name).reshape(by_view).sum(-1, keepdims=True)
+    few = pooled.total(f"{name}_unresolved_scans", pooled.scans * lacking) <= _FEW * known
+    return np.asarray(few | (pooled["allan_deviation_corrected"] > 0))
+
+
+def _pool(pooled: Pooled, name: str) -> Floats:
+    judged_by, views = (
+        ("pixel_nedt", slice(1, None)) if name == "scene_nedt" else (name, slice(None))
+    )
+    whole = stand_for_all(pooled, judged_by)[:, views]
+    return np.where(whole, rms_of_known(pooled, name, pooled.scans[:, views]), np.nan)
 
 
 def _pool_uncertainty(pooled: Pooled, name: str) -> Floats:
@@ -115,6 +126,7 @@ PIXEL = Statistic(
         "scene": Variable(
             ("scene",), "temperature of the scene", "K", attrs=_ON_SCALE, since=2, labels=SCENES
         ),
+        "sample_error": interim("error of one Earth sample in counts"),
         "pixel_nedt": per_block(
             "NEDT of one Earth sample: analogue noise within and between scans, and rounding",
             "K",
