@@ -12,6 +12,7 @@ from calnoise import open_bursts
 from calnoise.simulate import simulate_avhrr, write_avhrr
 
 ROUNDS = 7
+SLOPES = {"1": 0.1, "2": 0.1}
 
 
 def run(folder: Path) -> list[tuple[str, float, float]]:
@@ -29,7 +30,7 @@ def run(folder: Path) -> list[tuple[str, float, float]]:
         ("POD", "NOAA-14", GACPODReader),
         ("KLM", "NOAA-19", GACKLMReader),
     ):
-        bursts = simulate_avhrr(platform).bursts
+        bursts = simulate_avhrr(platform, located=True, reflectance_slopes=SLOPES).bursts
         for suffix, noisy in product(("", ".gz"), (True, False)):
             if not (suffix or noisy):
                 continue

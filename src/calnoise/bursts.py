@@ -63,6 +63,10 @@ _VARIABLES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
         ("channel", "scan"),
         {"long_name": "counts for each unit of radiance", "units": "count mW-1 m2 sr cm-1"},
     ),
+    "reflectance_slope": (
+        ("channel", "scan"),
+        {"long_name": "albedo for each count, in dark scenes", "units": "percent count-1"},
+    ),
     **{name: (("scan",), attrs) for name, attrs in PLACES.items()},
     "scan_flags": (
         ("scan",),
@@ -89,6 +93,7 @@ def make_bursts(
     warm_temperature: ArrayLike | None = None,
     gain: ArrayLike | None = None,
     radiance_gain: ArrayLike | None = None,
+    reflectance_slope: ArrayLike | None = None,
     scan_flags: ArrayLike | None = None,
     burst_flags: ArrayLike | None = None,
     latitude: ArrayLike | None = None,
@@ -119,6 +124,8 @@ def make_bursts(
         Counts per kelvin. Wins over both.
     radiance_gain : (channel, scan), optional
         Counts per mW m-2 sr-1 cm. It gives ``nedn`` to a channel that has no gain in kelvin.
+    reflectance_slope : (channel, scan), optional
+        % albedo a count in dark scenes, for the solar channels; NaN for the others.
     scan_flags : (scan,), optional
     burst_flags : (channel, scan), optional
         Faults that the input reports; ``docs/formats.md`` lists the bits.
@@ -135,6 +142,7 @@ def make_bursts(
         "warm_temperature": warm_temperature,
         "gain": gain,
         "radiance_gain": radiance_gain,
+        "reflectance_slope": reflectance_slope,
         "scan_flags": scan_flags,
         "burst_flags": burst_flags,
         "latitude": latitude,

@@ -56,12 +56,13 @@ def test_counts_and_times(tmp_path, length, archive_header, data_type):
     assert bursts.time[1] == np.datetime64("1983-03-01T01:04:16")
 
 
-@pytest.mark.parametrize("platform", list(PLATFORMS)[1:])
+@pytest.mark.parametrize("platform", PLATFORMS)
 def test_every_satellite_gets_the_radiance_of_its_file(tmp_path, platform):
     found = pooled(read(tmp_path, converted(MADE, *PLATFORMS[platform])))
     assert found.platform == platform
     assert_allclose(found.nedn, pooled(read(tmp_path, MADE)).nedn, rtol=0.005)
     assert (found.nedt.notnull() == (platform != "TIROS-N")).all()
+    assert_allclose(found.specified_nedn, [3.0, 0.1, 0.19, 0.001])
 
 
 def test_thermometers_give_the_gain_where_the_calibration_bears_them_out(tmp_path):
@@ -114,7 +115,9 @@ def real(real_data, tmp_path_factory):
     return data, read(tmp_path_factory.mktemp("hirs"), data)
 
 
-@pytest.mark.parametrize(("platform", "length"), [("NOAA-7", 4256), ("NOAA-14", 4253)])
+@pytest.mark.parametrize(
+    ("platform", "length"), [("TIROS-N", 4256), ("NOAA-7", 4256), ("NOAA-14", 4253)]
+)
 def test_real_counts_give_the_same_noise(tmp_path, real, platform, length):
     data, original = real
     bursts = read(tmp_path, converted(data, *PLATFORMS[platform], length=length))

@@ -24,6 +24,7 @@ THIRD_GENERATION = (*(f"NOAA-{n}" for n in range(15, 20)), "Metop-A", "Metop-B",
 _C1 = 1.1910427e-5  # mW m-2 sr-1 cm4
 _C2 = 1.4387752  # cm K
 _SPECIFIED_NEDT = 0.12  # K, for AVHRR/3 at a scene of 300 K
+_SPECIFIED_SNR = {"1": 9.0, "2": 9.0, "3a": 20.0}  # For AVHRR/3 at 0.5 % albedo; NWP SAF and ESA.
 LEAST_CONTRAST = 10.0  # counts from space to the warm target; a working channel has over 100
 # The same while the mirror shows the targets. TIROS-N, NOAA-17 and NOAA-18 have 133 to 340 counts
 # in channel 3b and over 500 in the others; a target at 275 K would leave about 70 and 400.
@@ -97,6 +98,10 @@ class Avhrr(Instrument):
     def specified_nedt(self) -> Floats:
         applies = self.platform in THIRD_GENERATION and self.settings.scene_temperature == 300
         return np.where(self.is_thermal() & applies, _SPECIFIED_NEDT, np.nan)
+
+    def specified_snr(self) -> Floats:
+        limits = _SPECIFIED_SNR if self.platform in THIRD_GENERATION else {}
+        return np.array([limits.get(name, np.nan) for name in self._names])
 
     def warm_temperature(self, prt_counts: Floats, seconds: Floats) -> Floats:
         return mean_temperature(self.thermometer_readings(prt_counts, seconds), seconds)

@@ -9,8 +9,11 @@ from calnoise.instruments.constants import are_numbers, check_name, is_list
 from calnoise.instruments.platforms import platform_name
 
 CHANNEL_KEYS = ("wavenumber", "band_offset", "band_slope", "space_radiance", "nonlinearity")
+SOLAR = ("1", "2", "3a")
+SLOPE_RANGE = constants.SOLAR_RANGES["reflectance_slope"]
+_SOLAR_CHANNELS = tuple(f"channel_{name}" for name in SOLAR)
 _CHANNELS = ("channel_3b", "channel_4", "channel_5")
-_KEYS = ("thermometers", *_CHANNELS)
+_KEYS = ("thermometers", *_SOLAR_CHANNELS, *_CHANNELS)
 
 
 def built_in() -> dict[str, dict[str, Any]]:
@@ -41,7 +44,9 @@ def check_replacements(
                 f"'{constants.nearest(name, built_in())}'. A new platform needs every constant"
             )
         for key, value in items:
-            if key != "thermometers":
+            if key in _SOLAR_CHANNELS:
+                constants.check_table(where, {key: value}, SOLAR, constants.SOLAR_RANGES)
+            elif key != "thermometers":
                 _check_channel(f"{where}.{key}", value, complete=key not in known)
             elif not (is_list(value, 4, 4) and all(are_numbers(row, 2, 6) for row in value)):
                 raise SettingsError(f"{where}.{key} must be four lists of 2 to 6 numbers")

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calnoise.config import Calibration
+from calnoise.instruments.constants import replacements_of
 
 Floats = NDArray[np.float64]
 
@@ -117,6 +118,20 @@ class Instrument:
     def specified_nedt(self) -> Floats:
         """Return the specified NEDT in K by channel, NaN where none is known."""
         return np.full(len(self.channels), np.nan)
+
+    def specified_nedn(self) -> Floats:
+        """Return the specified NEdN in mW m-2 sr-1 cm by channel, NaN where none is known."""
+        return np.full(len(self.channels), np.nan)
+
+    def specified_snr(self) -> Floats:
+        """Return the least signal-to-noise ratio at 0.5 % albedo by channel, NaN without one."""
+        return np.full(len(self.channels), np.nan)
+
+    def reflectance_slope(self) -> Floats:
+        """Return the % albedo a count that the settings give each channel, NaN where none."""
+        own = replacements_of(self.platform, self.settings.constants)
+        tables = [own.get(f"channel_{self.usual_name(name)}", {}) for name in self.channels]
+        return np.array([table.get("reflectance_slope", np.nan) for table in tables], float)
 
     def warm_temperature(self, prt_counts: Floats, seconds: Floats) -> Floats:
         """Return the warm target's temperature in K by scan, NaN where it cannot be had.

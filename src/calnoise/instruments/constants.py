@@ -26,6 +26,8 @@ SPECIFICATIONS: Ranges = {
     "specified_counts": (0.001, 1e6),
 }
 """The keys that any channel can have, which are also the names of variables of a product."""
+SOLAR_RANGES: Ranges = {"reflectance_slope": (0.005, 1.0)}
+"""The one constant of a solar channel, in % albedo a count. The AVHRR's are 0.02 to 0.2."""
 
 
 @cache

@@ -17,6 +17,7 @@ from calnoise.instruments.platforms import platform_name
 CHANNELS = tuple(str(number) for number in range(1, 21))
 THERMAL_CHANNELS = CHANNELS[:19]
 """Channel 20 sees visible light."""
+_SOLAR = "channel_20"
 LINE_PERIOD = 6.4
 SCAN_PERIOD = 40 * LINE_PERIOD
 """Seconds from one calibration cycle to the next."""
@@ -81,6 +82,9 @@ class Hirs(Instrument):
         tables = constants.platform_tables(where, by_platform, cls.platforms)
         for platform, (name, table) in zip(by_platform, tables, strict=True):
             thermometers = thermometer_count(platform_name(platform))
+            if isinstance(table, Mapping) and _SOLAR in table:
+                solar, table = {_SOLAR: table[_SOLAR]}, {k: table[k] for k in table if k != _SOLAR}
+                constants.check_table(name, solar, CHANNELS, constants.SOLAR_RANGES)
             constants.check_table(name, table, THERMAL_CHANNELS, BAND_RANGES, thermometers)
 
     def adopt_constants(self, given: Mapping[str, Any]) -> None:

@@ -59,6 +59,8 @@ def limits_of(instrument: Instrument) -> dict[str, Floats]:
     """Return each of `SPECIFICATIONS` by channel. One from the settings replaces a built-in one."""
     limits = {term: np.full(len(instrument.channels), np.nan) for term in SPECIFICATIONS}
     limits["specified_nedt"][:] = instrument.specified_nedt()
+    limits["specified_nedn"][:] = instrument.specified_nedn()
+    limits["specified_snr"][:] = instrument.specified_snr()
     for place, channel in enumerate(instrument.channels):
         name = instrument.usual_name(channel)
         if given := given_for(instrument.platform, instrument.settings.constants, name):

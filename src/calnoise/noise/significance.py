@@ -11,12 +11,13 @@ from calnoise.kernels.types import Bools, Floats
 from calnoise.noise.axes import Values
 from calnoise.noise.flags import Quality
 from calnoise.noise.orbit.correlation import FEWEST_BLOCKS, SIGNIFICANT
+from calnoise.noise.statistics.solar import DARK_SCENE
 
 FOR_RANGES = (
     *("gain", "code_width", "scan_run_count", "allan_deviation", "scan_allan_deviation"),
     *("nedt", "scan_nedt", "pixel_nedt", "u_nedt", "u_scan_nedt", "u_pixel_nedt"),
     *("allan_deviation_corrected", "u_allan_deviation_corrected", "u_allan_deviation_converter"),
-    *("u_nedt_corrected", "nedt_upper_bound", "allan_deviation_upper_bound"),
+    *("u_nedt_corrected", "nedt_upper_bound", "allan_deviation_upper_bound", "reflectance_slope"),
 )
 
 _DITHERED = 0.5  # Counts of noise, from which rounding adds the same at any level.
@@ -72,6 +73,18 @@ def likely_range(pooled: Values, name: str) -> tuple[Floats, Floats]:
         bound = np.sqrt(pooled["scan_nedt"] ** 2 + code**2 / 6)
         return np.nan_to_num(value * (1 - 2 * relative)), (
             np.where(np.isnan(value), bound, value) * (1 + 2 * relative)
+        )
+    if name == "snr":
+        # The same bound is a least ratio. Counts that never change may be a dead channel's.
+        measured = np.where(
+            pooled["scan_allan_deviation"] > 0, pooled["scan_allan_deviation"], np.nan
+        )
+        counts = np.sqrt(measured**2 + pooled["code_width"] ** 2 / 6)
+        least = DARK_SCENE / (counts * pooled["reflectance_slope"][:, None])
+        unresolved = np.isnan(value) & np.isfinite(least)
+        return (
+            np.where(unresolved, least, value) / (1 + 2 * relative),
+            np.where(unresolved, np.inf, value * (1 + 2 * relative)),
         )
     return value * (1 - 2 * relative), value * (1 + 2 * relative)
 

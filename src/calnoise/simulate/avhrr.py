@@ -15,7 +15,7 @@ from calnoise.bursts import VIEWS, make_bursts
 from calnoise.config import Calibration
 from calnoise.errors import SettingsError
 from calnoise.instruments.avhrr import Avhrr, channel_names
-from calnoise.instruments.avhrr_constants import built_in
+from calnoise.instruments.avhrr_constants import SLOPE_RANGE, SOLAR, built_in
 from calnoise.instruments.avhrr_thermometers import CYCLE, SCANS_PER_SECOND
 from calnoise.instruments.base import Floats
 from calnoise.instruments.platforms import platform_name
@@ -108,6 +108,7 @@ def simulate_avhrr(
     gaps: Spans = (),
     channel_3a: Spans = (),
     located: bool = False,
+    reflectance_slopes: Mapping[str, float] | None = None,
     orbit: int = 0,
     seed: int = 0,
 ) -> Simulation:
@@ -131,6 +132,8 @@ def simulate_avhrr(
         Ranges of scans (first, one past the last) that are missing, and in which 3a is on.
     located
         Give the bursts a position and a solar zenith angle, of an afternoon orbit.
+    reflectance_slopes
+        % albedo a count, by the name of a solar channel. By default the bursts have none.
     orbit
         Each orbit begins where the one before it ends, and has noise of its own.
     seed
@@ -196,6 +199,7 @@ def simulate_avhrr(
         instrument="AVHRR",
         scan_period=period,
         prt_counts=_prt_counts(np.random.default_rng([seed, orbit]), avhrr, kelvin, seconds),
+        reflectance_slope=_slopes(reflectance_slopes, list(noises), len(index)),
         attrs={"simulated": "true", "source": f"simulated {platform} AVHRR calibration counts"},
         **(below if located else {}),
     )
@@ -247,6 +251,16 @@ def _by_channel(
         if name not in names:
             raise SettingsError(f"{platform} has no channel {name!r}, only {', '.join(names)}")
     return {name: given.get(name, Noise()) for name in names if name != "3a" or with_3a}
+
+
+def _slopes(given: Mapping[str, float] | None, channels: list[str], scans: int) -> Floats | None:
+    if not given:
+        return None
+    for name, slope in given.items():
+        if name not in SOLAR:
+            raise SettingsError(f"only channels {', '.join(SOLAR)} have a slope, not {name!r}")
+        _check(f"the slope of channel {name}", slope, *SLOPE_RANGE)
+    return np.array([[given.get(name, np.nan)] * scans for name in channels])
 
 
 def _levels(name: str, noise: Noise, cycle: Floats, brightness: Floats) -> Floats:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from calnoise.bursts import PLACES, ScanFlag
 from calnoise.errors import SettingsError
 from calnoise.instruments.avhrr import WITHOUT_CHANNEL_5, channel_names
+from calnoise.instruments.avhrr_constants import SOLAR
 from calnoise.instruments.base import Floats
 from calnoise.instruments.platforms import platform_name
 from calnoise.readers.avhrr import layouts
@@ -40,6 +41,8 @@ class Orbit:
     """(scan, 2): the latitude and longitude below the satellite; 0 where not known."""
     sun: Floats
     """The solar zenith angle there; 0 where not known."""
+    slopes: Floats
+    """(scan, channel): % albedo a count in 1, 2 and 3a; 0 where not known."""
 
     @property
     def span(self) -> Times:
@@ -116,10 +119,8 @@ def describe(bursts: xr.Dataset, format: str | None, data_type: str | None) -> O
     words, is_3a = _words(bursts, platform)
     coefficients = polynomials(bursts, platform, curved=format != "pod")
     data_type = (data_type or fitting[0]).upper()
-    position, sun = _places(bursts)
-    return Orbit(
-        platform, format, data_type, time, words, is_3a, quality, coefficients, position, sun
-    )
+    further = coefficients, *_places(bursts), _slopes(bursts)
+    return Orbit(platform, format, data_type, time, words, is_3a, quality, *further)
 
 
 def pod_records(orbit: Orbit) -> tuple[Records, Records]:
@@ -141,6 +142,7 @@ def pod_records(orbit: Orbit) -> tuple[Records, Records]:
     scans["coefficients"] = stored(orbit.coefficients, layouts.POD_SCALES)[..., ::-1]
     scans["position"] = np.rint(orbit.position * POD_STEPS)
     scans["sun"] = np.rint(2 * orbit.sun).clip(0, 255)
+    scans["solar"][..., 0] = _slope_words(orbit)[:, :2]
     scans["telemetry"] = pack_triples(orbit.words)
     return header, scans
 
@@ -165,6 +167,7 @@ def klm_records(orbit: Orbit) -> tuple[Records, Records]:
     scans["number"], scans["quality"] = orbit.numbers, orbit.quality
     scans["status"] = orbit.is_3a != aapp
     scans["position"], scans["sun"] = np.rint(orbit.position * 1e4), np.rint(orbit.sun * 100)
+    scans["solar"][..., 0] = _slope_words(orbit)
     scans["telemetry"] = orbit.words
     if aapp:
         scans["exponents"] = layouts.AAPP_EXPONENTS
@@ -208,6 +211,16 @@ def _places(bursts: xr.Dataset) -> tuple[Floats, Floats]:
     position = np.stack([north, (east + 180) % 360 - 180], axis=1)
     position[np.isnan(position).any(axis=1)] = 0
     return position, np.nan_to_num(sun)
+
+
+def _slopes(bursts: xr.Dataset) -> Floats:
+    if "reflectance_slope" not in bursts:
+        return np.zeros((bursts.sizes["scan"], len(SOLAR)))
+    return np.nan_to_num(bursts.reflectance_slope.reindex(channel=list(SOLAR)).values.T)
+
+
+def _slope_words(orbit: Orbit) -> NDArray[np.int32]:
+    return stored(orbit.slopes[..., None], np.array(layouts.SLOPE_SCALES[orbit.format]))[..., 0]
 
 
 def _words(bursts: xr.Dataset, platform: str) -> tuple[NDArray[np.uint16], NDArray[np.bool_]]:

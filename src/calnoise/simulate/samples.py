@@ -4,6 +4,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+
+from calnoise.bursts import PLACES
 from calnoise.simulate.atms import simulate_atms
 from calnoise.simulate.atms_files import write_pds
 from calnoise.simulate.avhrr import Noise, Simulation, simulate_avhrr
@@ -14,7 +17,7 @@ from calnoise.simulate.avhrr_records import describe
 def avhrr_samples() -> Iterator[Simulation]:
     """Yield the orbits that the folder's README describes."""
     for orbit in range(3):
-        yield simulate_avhrr(
+        sample = simulate_avhrr(
             "NOAA-19",
             noise={
                 "1": Noise(allan_deviation=0.3),
@@ -25,9 +28,15 @@ def avhrr_samples() -> Iterator[Simulation]:
                 "5": Noise(allan_deviation=0.35, scan_offset=0.1),
             },
             channel_3a=[(3000, 7000)],
+            located=True,
+            reflectance_slopes={"1": 0.055, "2": 0.055, "3a": 0.025},
             orbit=orbit,
             seed=1,
         )
+        for name in PLACES:
+            # In steps of a degree, the places add little to the compressed files.
+            sample.bursts[name].values = np.floor(sample.bursts[name].values) + 0.5
+        yield sample
     yield simulate_avhrr(
         "NOAA-14",
         noise={

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from calnoise.config import Config
 from calnoise.inputs.source import Source
 from calnoise.readers import dates, noaa, places, satellites
-from calnoise.readers.avhrr import checks, layouts, telemetry
+from calnoise.readers.avhrr import checks, layouts, slopes, telemetry
 from calnoise.readers.avhrr.layouts import AAPP_LENGTH, KLM_HEADER, KLM_SCAN
 from calnoise.readers.identity import Identity
 from calnoise.readers.records import Grid, read_records, shortfall
@@ -80,6 +80,8 @@ def read(source: Source, config: Config) -> xr.Dataset:
         quality &= _FATAL | _BAD_TIME
         mode = _aapp_channel_3(mode, words)
     time_problem = records["line_flags"][:, 2 if aapp and little_endian else 1]
+    # Not every maker of AAPP's format keeps its scale.
+    slope_scales = [layouts.SLOPE_SCALES[name] for name in ("klm", "aapp")[: 1 + aapp]]
     scans = telemetry.Scans(
         words=words,
         dates=settled,
@@ -91,6 +93,7 @@ def read(source: Source, config: Config) -> xr.Dataset:
         sunlit=telemetry.sunlit(quality, _SUNLIGHT),
         channel_quality=None if aapp else records["channel_quality"],
         coefficients=_coefficients(records, int(file.header["version"]), aapp),
+        slopes=slopes.of_file(records["solar"][..., 0], slope_scales),
         places=below,
     )
     missing = shortfall(source, len(records), int(file.header["scan_count"]), breaks)

@@ -38,6 +38,7 @@ AAPP_LENGTH = 22016
 # What divides the stored coefficients, the constant term first.
 POD_SCALES = np.array([2.0**22, 2.0**30])
 AAPP_EXPONENTS = (9, 6, 6)  # As stored, where the quadratic term is first.
+SLOPE_SCALES = {"pod": 2.0**30, "klm": 1e7, "aapp": 1e10}  # Of the solar channels.
 
 
 def klm_scales(version: int) -> NDArray[np.float64]:
@@ -84,6 +85,7 @@ POD_SCAN = _record(
     date=(2, ">u2"),  # Seven bits of year, nine of day.
     ms=(4, ">u4"),  # The lower 27 bits.
     quality=(8, ">u4"),
+    solar=(12, (">i4", (2, 2))),  # Of channels 1 and 2, each a slope and an intercept.
     coefficients=(28, (">i4", (3, 2))),  # Of channels 3, 4 and 5.
     sun=(53 + _MIDDLE, "u1"),  # The solar zenith angle, in half degrees.
     position=(104 + 4 * _MIDDLE, (">i2", 2)),
@@ -115,6 +117,7 @@ KLM_SCAN = _record(
     quality=(24, ">u4"),
     line_flags=(28, ("u1", 4)),  # Four bytes in NOAA's files, and one 32-bit word in AAPP's.
     channel_quality=(32, (">u2", 3)),
+    solar=(48, (">i4", (3, 15))),  # Of channels 1, 2 and 3a; first the slope for dark scenes.
     coefficients=(228, (">i4", (3, 6))),  # Of channels 3b, 4 and 5: three in use, three spare.
     exponents=(300, (">i4", 3)),  # AAPP only: the powers of ten that scale the coefficients.
     sun=(328 + 6 * _MIDDLE, ">i2"),

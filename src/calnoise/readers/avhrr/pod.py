@@ -1,17 +1,17 @@
 """NOAA level 1b in the POD format: TIROS-N to NOAA-14."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from calnoise.config import Config
 from calnoise.inputs.source import Source
 from calnoise.instruments.sun import solar_zenith_angle
 from calnoise.readers import agreement, dates, noaa, places, satellites
-from calnoise.readers.avhrr import checks, layouts, telemetry
+from calnoise.readers.avhrr import checks, layouts, slopes, telemetry
 from calnoise.readers.avhrr.layouts import POD_HEADER, POD_SCAN
 from calnoise.readers.identity import Identity
 from calnoise.readers.records import Grid, read_records, shortfall
@@ -76,6 +76,7 @@ def read(source: Source, config: Config) -> xr.Dataset:
         channel_3=_channel_3(words, satellite.name),
         coefficients=checks.Coefficients(records["coefficients"][..., ::-1], layouts.POD_SCALES),
         sunlit=telemetry.sunlit(quality, _SUNLIGHT),
+        slopes=slopes.of_file(records["solar"][..., 0], [layouts.SLOPE_SCALES["pod"]]),
         places=_places(records, quality, settled.time),
     )
     faults = [shortfall(source, len(records), declared, breaks), *satellite.faults]
@@ -147,12 +148,18 @@ def _places(records: noaa.Records, quality: NDArray[np.uint32], time: noaa.Times
     sun[sun == _WIDEST_ANGLE] = np.nan
     unlocated = quality & places.POD_UNLOCATED != 0
     found = places.in_degrees(records["position"], places.POD_STEPS, unlocated, sun)
-    if found:
-        rows = agreement.sample(len(records), _PROBED_SCANS)
-        north, east, stated = (values[rows] for values in found.values())
-        if (np.abs(solar_zenith_angle(time[rows], north, east) - stated - 128) < 1).any():
-            del found["solar_zenith_angle"]
+    rows = agreement.sample(len(records), _PROBED_SCANS)
+    if found and _has_wrapped(time[rows], *(values[rows] for values in found.values())):
+        del found["solar_zenith_angle"]
     return found
+
+
+def _has_wrapped(time: noaa.Times, north: ArrayLike, east: ArrayLike, sun: NDArray[Any]) -> bool:
+    # A wrapped angle is at most 52 degrees, and the way there from a true one is a jump.
+    known = sun[~np.isnan(sun)]
+    if known.max(initial=0) > 52 and np.abs(np.diff(known)).max(initial=0) < 60:
+        return False
+    return bool((np.abs(solar_zenith_angle(time, north, east) - sun - 128) < 1).any())
 
 
 def _channel_3(words: telemetry.Words, platform: str) -> NDArray[np.uint8] | None:

@@ -55,13 +55,15 @@ class Scans:
     channel_quality: NDArray[np.uint16] | None = None
     """(scan, channel): NOAA's quality words of 3b, 4 and 5."""
     coefficients: checks.Coefficients | None = None
+    slopes: dict[str, float] = field(default_factory=dict)
     places: Places = field(default_factory=dict)
 
 
 def unpack(packed: NDArray[np.uint32]) -> Words:
     """Return the ten-bit words that are stored three to 32 bits."""
     words = np.empty((len(packed), 3 * packed.shape[1]), np.uint16)
-    unpack_triples(np.array(packed, np.uint32, order="C"), words)
+    # As one long row, which the kernel can work through several words at a time.
+    unpack_triples(np.array(packed, np.uint32, order="C").reshape(1, -1), words.reshape(1, -1))
     return words
 
 
@@ -112,15 +114,16 @@ def to_bursts(
     incomplete = np.empty(len(words), bool)
     for row, (name, when) in enumerate(measured.items()):
         copy_bursts(words, SPACE_WORD + SLOTS[name], 5, when, space[row], incomplete)
-        flags[row, incomplete] |= int(BurstFlag.SPACE_INCOMPLETE)
+        flags[row] = incomplete.view(np.uint8) * int(BurstFlag.SPACE_INCOMPLETE)
         if name in ("3b", "4", "5"):
             copy_bursts(words, WARM_WORD + SLOTS[name] - 2, 3, when, warm[row], incomplete)
-            flags[row, incomplete] |= int(BurstFlag.WARM_INCOMPLETE)
+            flags[row] |= incomplete.view(np.uint8) * int(BurstFlag.WARM_INCOMPLETE)
         else:
             warm[row] = np.nan
         if name in scans.sunlit:
             flags[row, scans.sunlit[name] & when] |= int(BurstFlag.SUNLIGHT)
-    if scans.channel_quality is not None and scans.channel_quality.any():
+    # One long column at a time is many times quicker than all the short rows.
+    if scans.channel_quality is not None and any(map(np.count_nonzero, scans.channel_quality.T)):
         thermal = [name for name in checks.THERMAL if name in measured]
         last = slice(-len(thermal), None)
         quality = scans.channel_quality.T[: len(thermal)] * [measured[name] for name in thermal]
@@ -147,6 +150,9 @@ def to_bursts(
         "channel_name": np.array(list(measured)),
     }
     arrays.update(scans.places.items())
+    if scans.slopes:
+        by_channel = np.array([scans.slopes.get(name, np.nan) for name in measured], np.float32)
+        arrays["reflectance_slope"] = by_channel[:, None].repeat(len(words), axis=1)
     checked = _check(scans, arrays, config)
     attrs = {
         "platform": scans.platform,
@@ -194,7 +200,7 @@ def _assemble(
     channels: tuple[str, ...], arrays: dict[Hashable, np.ndarray], attrs: dict[str, Any]
 ) -> xr.Dataset:
     """Return what `make_bursts` would. Its checks take longer than reading the orbit does."""
-    model = _model(channels)
+    model, indexes = _model(channels)
     variables = {
         name: xr.Variable(like.dims, arrays[name], like.attrs, fastpath=True)
         if name in arrays
@@ -202,14 +208,17 @@ def _assemble(
         for name, like in model.variables.items()
         if name in arrays or name == "channel"
     }
-    coords = xr.Coordinates({name: variables.pop(name) for name in model.coords}, model.xindexes)
-    return xr.Dataset(variables, coords, attrs)
+    # Coordinates are the one thing that xarray builds without aligning them first.
+    data = [name for name in variables if name not in ("time", "channel", "channel_name")]
+    bursts = xr.Coordinates(variables, indexes).to_dataset().reset_coords(data)
+    bursts.attrs = attrs
+    return bursts
 
 
 @cache
-def _model(channels: tuple[str, ...]) -> xr.Dataset:
+def _model(channels: tuple[str, ...]) -> tuple[xr.Dataset, dict[Hashable, Any]]:
     counts = np.zeros((len(channels), 1, SAMPLES))
-    return make_bursts(
+    model = make_bursts(
         counts,
         counts,
         np.zeros(1, "M8[ns]"),
@@ -220,10 +229,12 @@ def _model(channels: tuple[str, ...]) -> xr.Dataset:
         prt_counts=np.zeros((1, 3)),
         scan_flags=np.zeros(1, np.uint8),
         burst_flags=np.zeros((len(channels), 1), np.uint8),
+        reflectance_slope=np.zeros((len(channels), 1)),
         latitude=[0],
         longitude=[0],
         solar_zenith_angle=[0],
     )
+    return model, dict(model.xindexes)
 
 
 def _space(words: Words, slot: int) -> Words:
