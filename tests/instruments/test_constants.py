@@ -66,7 +66,7 @@ def test_an_input_with_broken_constants_is_refused(text):
     ("constants", "message"),
     [
         ({"HRS": {"NOAA-19": {}}}, r"constants\.HRS'; the nearest is 'HIRS'"),
-        ({"HIRS": {"NOAA-14": {}}}, r"constants\.HIRS\.NOAA-14'; the nearest"),
+        ({"HIRS": {"Metop-C": {}}}, r"constants\.HIRS\.Metop-C'; the nearest"),
         ({"HIRS": {"NOAA-19": 3}}, "must be a table"),
         ({"HIRS": {"NOAA-19": {"channel_20": BAND}}}, "unknown setting.*channel_20"),
         ({"HIRS": {"NOAA-19": {"channel_4": {"wavenumber": 14.2}}}}, "from 600 to 2800, not 14.2"),
