@@ -108,13 +108,13 @@ def test_differences_between_channels(seed):
     rng, counts, edges = draw(seed)
     pattern = rng.normal(size=(len(edges) - 1, counts.shape[1]))
     values = rng.normal(size=(3, counts.shape[1] - 1, len(counts))).astype(np.float32)
-    values[0] = sums.burst_differences(counts, edges, pattern, np.arange(len(counts)), len(counts))
+    sums.burst_differences(counts, edges, pattern, np.arange(len(counts)), values[0])
     assert_allclose(values[0].T, np.diff(counts - pattern.repeat(np.diff(edges), 0)), atol=1e-4)
     known = rng.random((3, len(counts))) > 0.2
     values *= known[:, None]
     wide = values.astype(float)
     expected = np.einsum("xki,yki->xy", wide, wide), np.einsum("xki,yi->xy", wide**2, known)
-    assert_allclose(sums.cross_sums(values, known), expected)
+    assert_allclose(sums.cross_sums(np.hstack(values), known), expected)
 
 
 @given(seeds, st.integers(1, 9))

@@ -138,13 +138,12 @@ def spread_sums(facts: Floats, edges: Ints) -> Floats:
 
 @summing_kernel
 def burst_differences(
-    counts: Floats, edges: Ints, pattern: Floats, rows: Ints, scans: int
-) -> NDArray[np.float32]:
-    """Return the differences of neighbouring samples, less those of the group's ``pattern``.
+    counts: Floats, edges: Ints, pattern: Floats, rows: Ints, out: NDArray[np.float32]
+) -> None:
+    """Find the differences of neighbouring samples, less those of the group's ``pattern``.
 
-    They are (sample, scan): those of burst ``i`` are at scan ``rows[i]``, and other scans have 0.
+    They go into ``out``, (sample, scan), where those of burst ``i`` are at scan ``rows[i]``.
     """
-    out = np.zeros((counts.shape[1] - 1, scans), np.float32)
     for group in range(len(edges) - 1):
         for start in range(edges[group], edges[group + 1], _TILE):
             bursts, places = counts[start : min(start + _TILE, edges[group + 1])], rows[start:]
@@ -152,7 +151,6 @@ def burst_differences(
                 step, row = pattern[group, s + 1] - pattern[group, s], out[s]
                 for i in range(len(bursts)):
                     row[np.uint64(places[i])] = bursts[i, s + 1] - bursts[i, s] - step
-    return out
 
 
 @kernel
@@ -176,33 +174,26 @@ def burst_contrasts(differences: NDArray[np.float32]) -> NDArray[np.float32]:
 def cross_sums(values: NDArray[np.float32], known: Bools) -> Floats:
     """Return the sums of x·y and of x² over the scans that two series share, as (2, x, y).
 
-    ``values`` is (series, value, scan), and 0 where a scan is not ``known``, (series, scan). A
-    series with no known scan is not read.
+    ``known`` is (series, scan). Each row of ``values`` has all series, one after the other, and is
+    0 where a scan is not known.
     """
-    series, depth, scans = values.shape
-    result = np.zeros((2, series, series))
-    squares, seen = np.empty(scans), np.zeros(series, np.int64)
+    series, scans = known.shape
+    result, squares = np.zeros((2, series, series)), np.zeros((series, scans))
     for x in range(series):
-        for i in range(scans):
-            seen[x] += known[x, i]
-    for x in range(series):
-        if not seen[x]:
-            continue
-        for i in range(scans):
-            squares[i] = 0.0
-        for row in values[x]:
+        for k in range(len(values)):
+            ones, sums = values[k, x * scans :], squares[x]
             for i in range(scans):
-                squares[i] += np.float64(row[i]) ** 2
+                sums[i] += np.float64(ones[i]) ** 2
+            for y in range(x + 1):
+                others, product = values[k, y * scans :], 0.0
+                for i in range(scans):
+                    product += np.float64(ones[i]) * others[i]
+                result[0, x, y] = result[0, y, x] = result[0, x, y] + product
         for y in range(series):
-            total = product = 0.0
-            for i in range(scans if seen[y] else 0):
-                total += squares[i] if known[y, i] else 0.0
+            total = 0.0
+            for i in range(scans):
+                total += squares[x, i] * known[y, i]
             result[1, x, y] = total
-            if y <= x and seen[y]:
-                for k in range(depth):
-                    for i in range(scans):
-                        product += np.float64(values[x, k, i]) * values[y, k, i]
-                result[0, x, y] = result[0, y, x] = product
     return result
 
 

@@ -1,7 +1,8 @@
 """Measure each block of a screened piece, in counts.
 
 Below, y[i, s] is sample s of scan i. The sums that several statistics share are made here, once;
-each statistic of the catalogue then gets them, with the counts, as `GoodBursts`.
+each statistic of the catalogue then gets them, with the counts, as `GoodBursts`. Those hold the
+blocks of several channels in a row, where channels are short.
 """
 
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ import numpy as np
 
 from calnoise.instruments import Instrument
 from calnoise.kernels import sums
-from calnoise.kernels.types import Bools, Floats
+from calnoise.kernels.types import Floats, Ints
 from calnoise.noise import axes
 from calnoise.noise.catalogue import STATISTICS, has_neighbours
 from calnoise.noise.declaration import Values
@@ -18,6 +19,10 @@ from calnoise.noise.prepare.pieces import Piece
 from calnoise.noise.prepare.screen import Screened
 from calnoise.noise.stages import ByScan, GoodBursts, Measured
 from calnoise.noise.statistics.counts import screening_values
+
+# Channels are measured together up to so many counts, which spares calls. More would spill out of
+# the processor's cache.
+_COUNTS_AT_ONCE = 350_000
 
 
 @np.errstate(all="ignore")
@@ -30,40 +35,40 @@ def measure(
     blocks = _allocate(channels, samples, piece) | screening_values(screened, piece)
     by_scan = np.full((len(ByScan._fields), *good.shape), np.nan)
     cross = np.zeros((4, channels, len(views), channels))
-    differences, contrasts = np.empty((2, channels, samples - 1, good.shape[-1]), np.float32)
+    together = max(_COUNTS_AT_ONCE // max(good.shape[-1] * samples, 1), 1)
     for view, counts in enumerate(views):
-        for channel in np.flatnonzero(good[:, view].any(-1)).tolist():
-            at = channel, view
-            own = counts[channel, piece.rows]
-            bursts = _good_bursts(own, screened, at, piece, instrument)
+        present = np.flatnonzero(good[:, view].any(-1))
+        known = good[present, view]
+        # A burst that is a whole line keeps its pattern in the second of these.
+        steps = np.zeros((2 - has_neighbours(instrument), samples - 1, known.size), np.float32)
+        for first in range(0, len(present), together):
+            group = present[first : first + together]
+            rows = np.flatnonzero(known[first : first + together])
+            bursts = _good_bursts(counts, screened, group, view, rows, piece, instrument)
             for statistic in STATISTICS:
                 if statistic.measure:
-                    statistic.store(statistic.measure(bursts), blocks, at)
-            chosen = slice(None) if good[at].all() else good[at]
-            for kept, values in zip(by_scan, _by_scan(bursts), strict=True):
-                kept[at][chosen] = values
-            differences[channel], contrasts[channel] = _within_bursts(bursts, good[at], instrument)
-        known = np.ascontiguousarray(good[:, view])
-        cross[:2, :, view] = sums.cross_sums(differences, known)
-        cross[2:, :, view] = sums.cross_sums(contrasts, known)
+                    statistic.store(
+                        _by_channel(statistic.measure(bursts), group), blocks, (group, view)
+                    )
+            _keep_by_scan(bursts, rows, by_scan[:, :, view], group)
+            pattern = bursts.sample_sums / np.diff(bursts.edges)[:, None]
+            for out, taken_off in zip(steps, (pattern, 0 * pattern), strict=False):
+                places = rows + first * good.shape[-1]
+                sums.burst_differences(bursts.counts, bursts.edges, taken_off, places, out)
+        pairs = present[:, None], view, present
+        cross[:2, *pairs] = sums.cross_sums(steps[0], known)
+        cross[2:, *pairs] = sums.cross_sums(sums.burst_contrasts(steps[-1]), known)
     return Measured(blocks, ByScan(*by_scan), cross, samples, screened.stepped[..., piece.own])
 
 
-def _within_bursts(
-    bursts: GoodBursts, good: Bools, instrument: Instrument
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the differences of neighbours, and the samples about their mean, as (value, scan).
-
-    Both leave out the block's burst pattern, but the second keeps it where a burst is a whole line.
-    """
-
-    def differences(pattern: Floats) -> np.ndarray:
-        rows = np.flatnonzero(good)
-        return sums.burst_differences(bursts.counts, bursts.edges, pattern, rows, len(good))
-
-    steps = differences(bursts.sample_sums / np.diff(bursts.edges)[:, None])
-    whole = steps if has_neighbours(instrument) else differences(0 * bursts.sample_sums)
-    return steps, sums.burst_contrasts(whole)
+def _by_channel(results: Values, channels: Ints) -> Values:
+    """Part the blocks of some channels, and put the channel first."""
+    parted = {}
+    for name, values in results.items():
+        *further, blocks = np.shape(values)
+        values = np.reshape(values, (*further, len(channels), blocks // len(channels)))
+        parted[name] = values.transpose(len(further), *range(len(further)), -1)
+    return parted
 
 
 def _allocate(channels: int, samples: int, piece: Piece) -> Values:
@@ -81,40 +86,58 @@ def _allocate(channels: int, samples: int, piece: Piece) -> Values:
 def _good_bursts(
     counts: np.ndarray,
     screened: Screened,
-    at: tuple[int, int],
+    channels: Ints,
+    view: int,
+    rows: Ints,
     piece: Piece,
     instrument: Instrument,
 ) -> GoodBursts:
-    """Return the good ones of the piece's own scans, out of all that the screening looked at."""
-    good, other = screened.good[at], (at[0], 1 - at[1])
-    follows = piece.follows & good & ~screened.stepped[at]
-    follows[1:] &= good[:-1]
-    follows[piece.edges[:-1] + piece.own.start] = False  # The block before may be in another piece.
-    chosen = np.flatnonzero(good[piece.own])
-    rows = chosen + piece.own.start
-    counts = counts.take(rows, 0).astype(np.float64)  # That is quicker than counts[rows].
-    edges = chosen.searchsorted(piece.edges)
+    """Return the good bursts of some channels, one channel after the other.
+
+    ``rows`` is where they lie among the piece's own scans of all those channels.
+    """
+    good, scans = screened.good[channels, view], len(piece.place)
+    follows = piece.follows & good & ~screened.stepped[channels, view]
+    follows[:, 1:] &= good[:, :-1]
+    follows[:, piece.edges[:-1] + piece.own.start] = False  # The block before may be elsewhere.
+
+    def of_good(values: np.ndarray, axis: int = 0) -> np.ndarray:
+        """Join the axes of channel and own scan, which begin at ``axis``, and keep the rows."""
+        shape = *values.shape[:axis], len(channels) * scans, *values.shape[axis + 2 :]
+        values = np.ascontiguousarray(values).reshape(shape)
+        return values if len(rows) == shape[axis] else values.take(rows, axis)
+
+    counts = of_good(counts[channels][:, piece.rows][:, piece.own]).astype(np.float64, copy=False)
+    starts = piece.edges[:-1] + scans * np.arange(len(channels))[:, None]
+    edges = np.append(rows.searchsorted(starts), len(rows))
     pair_sums, sample_sums, lag_means = sums.pair_sums(counts, edges)
+    other = channels, 1 - view
+    other_variances = np.where(screened.good[other], screened.facts[*other, 1], np.nan)
     return GoodBursts(
         counts=counts,
-        warm=at[1] == 1,
+        warm=view == 1,
         edges=edges,
-        follows=follows[rows],
-        place=piece.place[chosen],
+        follows=of_good(follows[:, piece.own]),
+        place=of_good(np.tile(piece.place, (len(channels), 1))),
         knots=piece.knots,
         limits=instrument.count_limits,
-        facts=screened.facts[at].take(rows, 1),
-        other_variances=np.where(screened.good[other], screened.facts[other][1], np.nan)[rows],
+        facts=of_good(screened.facts[channels, view, :, piece.own].swapaxes(0, 1), 1),
+        other_variances=of_good(other_variances[:, piece.own]),
         pair_sums=pair_sums,
         sample_sums=sample_sums,
         lag_means=lag_means,
     )
 
 
-def _by_scan(bursts: GoodBursts) -> ByScan:
+def _keep_by_scan(bursts: GoodBursts, rows: Ints, kept: Floats, channels: Ints) -> None:
+    """Fill in the fields of `ByScan`, as (field, channel, scan), for some channels."""
     mean, variance, *_ = bursts.facts
     neighbours = bursts.lag_means[0] if len(bursts.lag_means) else np.full(len(mean), np.nan)
-    return ByScan(mean, variance, neighbours / 2, sums.scan_steps(bursts.counts, bursts.follows))
+    found = ByScan(mean, variance, neighbours / 2, sums.scan_steps(bursts.counts, bursts.follows))
+    every = np.full(len(channels) * kept.shape[-1], np.nan)
+    for field, values in zip(kept, found, strict=True):
+        every[slice(None) if len(rows) == len(every) else rows] = values
+        field[channels] = every.reshape(len(channels), -1)
 
 
 def join_measured(parts: Sequence[Measured]) -> Measured:

@@ -18,7 +18,7 @@ FLAGS = ("quality_flag", "file_flag")
 
 @dataclass(frozen=True)
 class GoodBursts:
-    """The bursts of one channel and view that passed the screening, over some whole blocks."""
+    """The bursts of a view that passed the screening: some whole blocks, of one channel or more."""
 
     counts: Floats
     """(scan, sample): y[i, s]."""
@@ -99,7 +99,7 @@ class Statistic:
 
     variables: Mapping[str, Variable]
     measure: Callable[[GoodBursts], Values] | None = None
-    """From the counts of one channel and view to arrays on (further axes, block)."""
+    """From the counts of some blocks to arrays on (further axes, block). Each block stands alone."""
     derive: Callable[[Orbit], Values] | None = None
     """From an orbit's block values so far, its thermometers and its instrument, to further ones."""
     sums: Callable[[Orbit], Values] | None = None
@@ -117,8 +117,8 @@ class Statistic:
             if kind.needs_neighbours and name in values
         }
 
-    def store(self, results: Values, values: Values, at: tuple[int, ...] = ()) -> None:
-        """Put a step's results among ``values``, or in their row ``at`` of channel and view."""
+    def store(self, results: Values, values: Values, at: tuple[Ints | int, ...] = ()) -> None:
+        """Put a step's results among ``values``, or in their rows ``at`` of channels and view."""
         for name, result in results.items():
             if name in FLAGS:
                 values[name][at] |= result

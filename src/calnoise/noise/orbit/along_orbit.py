@@ -40,7 +40,7 @@ def _sums(orbit: Orbit) -> Values:
         steps = np.diff(levels[:, view]).astype(np.float32, order="C")
         known = ~np.isnan(steps) & follows[1:]
         np.copyto(steps, 0, where=~known)
-        scan_cross[:, :, view] = cross_sums(steps.reshape(channels, 1, len(follows) - 1), known)
+        scan_cross[:, :, view] = cross_sums(steps.reshape(1, -1), known)
 
     windows = best_window.window_sums(series)
     window_errors = np.zeros((len(windows), channels, views, windows.shape[-1]))
