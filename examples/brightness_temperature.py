@@ -1,12 +1,12 @@
-"""Carry the noise of a simulated NOAA-19 orbit through the two-point calibration with punpy.
+"""The uncertainty of a simulated NOAA-19 orbit's GAC pixels, by their brightness temperature.
 
-The calibration is NOAA's (KLM User's Guide, section 7). It needs ``pip install punpy``.
+At one scene it is checked by carrying the counts' uncertainties through a two-point calibration
+with punpy. That needs ``pip install punpy``.
 
 Usage: python examples/brightness_temperature.py [FOLDER]
 """
 
 import sys
-import tempfile
 import warnings
 from pathlib import Path
 
@@ -16,79 +16,60 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import calnoise
-from calnoise.montecarlo import uncertainty_input, write_uncertainty
+from calnoise.montecarlo import uncertainty_input
 from calnoise.simulate import simulate_avhrr
 
 COUNTS = ["earth_counts", "space_counts", "warm_counts"]
-C1, C2 = 1.1910427e-5, 1.4387752  # mW m-2 sr-1 cm4, cm K
-# NOAA-19's wavenumber, band offset and slope, space radiance, and non-linearity, from PATMOS-x.
-CONSTANTS = {
-    "3b": (2670.2425, 1.6820200, 0.997411219, 0.0, 0.0, 0.0, 0.0),
-    "4": (927.92374, 0.3936668, 0.998671866, -5.49, 5.7, -0.11187, 0.00054668),
-    "5": (831.28619, 0.2633948, 0.999046310, -3.39, 3.58, -0.05991, 0.00024985),
-}
+CHECKED = 288.0  # K: the simulated warm target, which is the scene in the file for punpy.
 
 
-class Calibration(punpy.MeasurementFunction):
-    def meas_function(self, earth, space, warm, warm_radiance):
-        wavenumber, offset, slope, cold, b0, b1, b2 = np.array([*CONSTANTS.values()]).T[..., None]
-        linear = cold + (warm_radiance - cold) * (space - earth) / (space - warm)
-        radiance = linear + b0 + b1 * linear + b2 * linear**2
-        return (C2 * wavenumber / np.log1p(C1 * wavenumber**3 / radiance) - offset) / slope
+class Departure(punpy.MeasurementFunction):
+    def meas_function(self, earth, space, warm, kelvin_span):
+        """Return the kelvin by which a scene near the warm target's differs from it."""
+        return kelvin_span * (warm - earth) / (space - warm)
 
 
-def propagate(data, scene):
-    """Return punpy's result and the analytic one, for a scene that share of the way to warm."""
-    data = data.copy(deep=True)
-    data.earth_counts.values = (
-        data.space_counts + scene * (data.warm_counts - data.space_counts)
-    ).values
-    calibration = Calibration(
+def by_punpy(product, window, earth_samples):
+    data = uncertainty_input(product, window, earth_samples=earth_samples)
+    data["kelvin_span"] = (data.space_counts - data.warm_counts).drop_attrs() / data.gain
+    np.random.seed(0)  # noqa: NPY002 (punpy draws from the global generator)
+    function = Departure(
         punpy.MCPropagation(10_000),
-        xvariables=[*COUNTS, "warm_radiance"],
+        xvariables=[*COUNTS, "kelvin_span"],
         uncxvariables=COUNTS,
-        yvariable="temperature",
+        yvariable="departure",
         yunit="K",
     )
-    result = calibration.propagate_ds(data)
-
-    given = np.array([data[name].values for name in calibration.xvariables])
-    variance = 0
-    for name, nudge in zip(COUNTS, 1e-3 * np.eye(4)[:3, :, None, None], strict=True):
-        change = calibration.meas_function(*given + nudge) - calibration.meas_function(
-            *given - nudge
-        )
-        variance += (change / 2e-3 * data.unc[name].total_unc().values) ** 2
-    return result, np.sqrt(variance)
+    return function.propagate_ds(data).unc["departure"].total_unc().values.mean(1)
 
 
 def main(folder):
     # punpy and obsarray use xarray and numpy in ways that these warn of.
     warnings.filterwarnings("ignore", module="obsarray|punpy|comet_maths|xarray")
-    product = calnoise.characterise(simulate_avhrr("NOAA-19", scans=4000).bursts)
-    with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch, "counts.nc")
-        write_uncertainty(uncertainty_input(product.sel(channel=list(CONSTANTS)), window=5), path)
-        data = xr.load_dataset(path)
+    bursts = simulate_avhrr("NOAA-19", scans=4000).bursts.sel(channel=["3b", "4", "5"])
+    product = calnoise.characterise(bursts, {"calibration": {"scene_temperature": CHECKED}})
 
-    np.random.seed(0)  # noqa: NPY002 (punpy draws from the global generator)
-    rows = []
-    for scene in (0.1, 0.25, 0.55, 1.0):
-        result, analytic = propagate(data, scene)
-        total = result.unc["temperature"].total_unc()
-        rows.append([own.mean(1) for own in (result.temperature.values, total.values, analytic)])
+    # A swath with a line in each block, whose elements run through the scenes.
+    scenes = np.arange(220.0, 321.0)
+    swath = xr.DataArray(scenes, {"scene": scenes}).expand_dims(
+        channel=product.channel.values, time=product.time.values
+    )
+    result = calnoise.pixel_uncertainty(product, swath)
+    parts = result[["u_independent", "u_structured"]].mean("time")
 
+    total = np.hypot(parts.u_independent, parts.u_structured).sel(scene=CHECKED)
+    drawn = by_punpy(product, result.window_scans, result.earth_samples)
     figure = Figure(figsize=(6.5, 3.8), layout="constrained")
     axes = figure.subplots()
     print("channel  scene_K  punpy_K  analytic_K")
-    looks = (("#0072B2", "o"), ("#D55E00", "s"), ("#009E73", "^"))
-    for name, own, (colour, marker) in zip(CONSTANTS, np.transpose(rows), looks, strict=True):
-        kelvin, drawn, analytic = own
-        print(f"{name}  {kelvin[-1]:.1f}  {drawn[-1]:.4f}  {analytic[-1]:.4f}")
-        axes.plot(kelvin, analytic, color=colour, linewidth=1)
-        axes.plot(kelvin, drawn, marker, color=colour, label=f"Channel {name}")
-    axes.set(xlabel="Brightness temperature (K)", ylabel="Standard uncertainty (K)", ylim=(0, None))
-    axes.set_title("Simulated NOAA-19: punpy (points) and analytic (lines)")
+    colours = ("#0072B2", "#D55E00", "#009E73")
+    for name, check, colour in zip(product.channel.values, drawn, colours, strict=True):
+        print(f"{name}  {CHECKED:.1f}  {check:.4f}  {total.sel(channel=name):.4f}")
+        own = parts.sel(channel=name)
+        axes.plot(scenes, own.u_independent, color=colour, label=f"Channel {name}")
+        axes.plot(scenes, own.u_structured, "--", color=colour)
+    axes.set(xlabel="Brightness temperature (K)", ylabel="Standard uncertainty (K)", yscale="log")
+    axes.set_title("Simulated NOAA-19: independent (solid) and structured (dashed)")
     axes.legend(frameon=False)
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "brightness_temperature.png", dpi=90)

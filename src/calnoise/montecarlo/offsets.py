@@ -35,7 +35,7 @@ _WHITE_IN_FLICKER = 1 / np.mean(np.sin(np.pi * _FREQUENCIES) ** 2 / _FREQUENCIES
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
 _TERMS_FOR_A_FREEDOM = 2.63  # The sum of the squared correlations of such differences.
 _FEWEST_DIFFERENCES = 3
-_BY_CHANCE = 0.002
+_BY_CHANCE = 0.02  # For all channels together.
 _WITH_THE_OTHERS = 0.05
 _DRIFT = 3.0  # Means that jump by this many times the scatter of their samples show no noise.
 
@@ -189,7 +189,9 @@ def line_variance(changes: Floats, white: Floats, samples: int) -> Floats:
     chance = chdtrc(freedom, freedom * variance / white)
     told = (terms >= _FEWEST_DIFFERENCES) & (variance < _DRIFT**2 * samples * white)
     everywhere = 2 * (chance[told] < _WITH_THE_OTHERS).sum() > max(told.sum(), 2)
-    excess = np.where(everywhere | (chance < _BY_CHANCE), np.maximum(variance - white, 0), 0.0)
+    excess = np.where(
+        everywhere | (chance * told.sum() < _BY_CHANCE), np.maximum(variance - white, 0), 0.0
+    )
     return np.where(told, excess, np.nan)
 
 

@@ -17,7 +17,7 @@ from calnoise.pixels.swath import Swath, swath_of
 
 _ORDERS = (2, 4)
 _CLIP = 4.0  # Deviations, beyond which a difference is taken for a feature of the scene.
-_SMOOTH = 1.05  # The second differences may give this much more, and their own error besides.
+_SMOOTH = 1.03  # The second differences may give this much more, and their own error besides.
 _RATIO_ERROR = 0.7  # Two standard errors of that ratio, times the root of the number of terms.
 _FEWEST = 100  # Differences, which give the noise to 11 %.
 _SLAB = 1 << 20  # Pixels of one channel that are in memory at once.

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -55,6 +56,8 @@ def swath_of(given: Any) -> Swath:
         )
     if given.dtype.kind not in "fiu":
         raise SettingsError(f"brightness_temperature must hold numbers, not {given.dtype}")
+    if not given.size:
+        raise SettingsError("brightness_temperature holds no pixels")
     if (units := str(given.attrs.get("units", "K"))).strip().lower() not in _KELVIN:
         raise SettingsError(
             f"brightness_temperature must be in kelvin, but its units are '{units}'"
@@ -86,10 +89,17 @@ def places_among(labels: Sequence[Any], instrument: Instrument) -> np.ndarray:
     return found
 
 
+def _in_memory(coordinate: xr.DataArray) -> xr.Variable:
+    """Read a coordinate. It is too small to be worth a pool of workers, unless a cluster holds it."""
+    on_a_cluster = dask.config.get("scheduler", None) in ("dask.distributed", "distributed")
+    variable = coordinate.variable.to_base_variable()
+    return variable.compute() if on_a_cluster else variable.compute(scheduler="synchronous")
+
+
 def _channels(given: xr.DataArray) -> xr.Variable:
     for name in _CHANNELS:
         if name in given.coords and given[name].ndim <= 1:
-            return given[name].variable.to_base_variable().compute()
+            return _in_memory(given[name])
     if "name" in given.attrs and given.ndim <= 2:  # satpy has an array for each channel.
         return xr.Variable((), str(given.attrs["name"]))
     raise SettingsError(
@@ -104,7 +114,7 @@ def _time(given: xr.DataArray) -> xr.Variable | None:
     if not dated:
         return None
     name = min(dated, key=lambda name: (given[name].ndim == 0, name not in _TIMES))
-    return given[name].variable.to_base_variable().compute().astype("M8[ns]")
+    return _in_memory(given[name]).astype("M8[ns]")
 
 
 def _from_start_to_end(given: xr.DataArray, line_dim: Hashable) -> xr.Variable | None:

@@ -43,7 +43,7 @@ def pixel_uncertainty(
     brightness_temperature
         In K, with a coordinate ``channel``, and ``time`` along its lines. Its dimensions may have
         any names and order. pygac's and satpy's names are understood. If it is a dask array, so are
-        the results.
+        the results, and only its times are read now.
     window
         The scans that the calibration averages, centred on the pixel's. By default 51 for the
         AVHRR, as in pygac, 1 for HIRS and 7 for others.

@@ -32,9 +32,10 @@ def best_window(sums: Floats) -> Floats:
     curve = np.where(usable, steps, np.nan).cumsum(-1)
     best = np.where(np.isnan(curve), np.inf, curve).argmin(-1)[..., None]
     # A step is off by chance through the products of the change with the noise of the scans.
-    chance = np.where(np.arange(len(_WINDOWS)) > best, 8 * changes / (squares * count), 0)
+    longer = np.arange(len(_WINDOWS)) > best
+    chance = np.where(longer, 8 * changes / (squares * count), 0)
     rise = curve - np.take_along_axis(curve, best, -1)
-    reached = (rise > _SIGMAS * np.sqrt(chance.cumsum(-1))).any(-1)
+    reached = (longer & (rise > _SIGMAS * np.sqrt(chance.cumsum(-1)))).any(-1)
     # The curve is flat about its least, so the middle of that stretch is the steadier answer.
     middle = np.rint(weighted_mean(np.arange(len(_WINDOWS)), rise < _FLAT)[..., 0])
     return np.where(reached, _WINDOWS[np.nan_to_num(middle).astype(np.intp)], np.nan)
