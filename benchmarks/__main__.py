@@ -14,9 +14,9 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-QUICK = ("orbit", "reading", "atms", "allan", "start_up", "memory")
+QUICK = ("orbit", "reading", "atms", "allan", "pixels", "start_up", "memory")
 PARTS = (*QUICK, "scaling", "mission", "check")
-ON_ONE_CORE = QUICK[:4]
+ON_ONE_CORE = QUICK[:5]
 
 
 def main() -> None:

@@ -53,7 +53,7 @@ def amsua(path):
     stated = np.sqrt(
         (calnoise.pixel_uncertainty(product, swath).u_independent ** 2).mean(["line", "beam"])
     )
-    return stated, calnoise.earth_noise(swath).along_track
+    return stated, calnoise.earth_noise(swath).across_track
 
 
 def scatter_about_surfaces(counts):
@@ -87,25 +87,31 @@ def main(folder):
         ("NOAA-19 HIRS, 2011-06-26", hirs, "hirs/NSS.HIRX.NP.D11177*", "#D55E00", "^"),
         ("NOAA-15 HIRS, 2003-04-05", hirs, "hirs/NSS.HIRX.NK.D03095*", "#009E73", "v"),
     ]
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
-    axes = figure.subplots()
-    axes.axhspan(0.95, 1.05, color="0.92", label="Within 5 %")
-    axes.axhline(1, color="0.4", linewidth=0.8)
+    figure = Figure(figsize=(9, 4.2), layout="constrained")
+    both, ratio = figure.subplots(1, 2, width_ratios=[1, 1.3])
+    both.axline((0.1, 0.1), (1, 1), color="0.5", linewidth=0.8)
+    ratio.axhspan(0.95, 1.05, color="0.92")
+    ratio.axhline(1, color="0.5", linewidth=0.8)
     print("orbit:channel  stated_K  found_K")
+    places = {}
     for label, compare, pattern, colour, marker in orbits:
         stated, found = compare(next(real.glob(pattern)))
         stated, found = (own[np.isfinite(found.values)] for own in (stated, found))
-        axes.plot(found, stated / found, marker, color=colour, label=label)
-        for name, ours, theirs in zip(
-            found.channel.values, stated.values, found.values, strict=True
-        ):
+        names = found.channel.values.tolist()
+        along = [places.setdefault((compare, name), len(places)) for name in names]
+        looks = {"color": colour, "fillstyle": "none", "markeredgewidth": 1.5}
+        both.plot(found, stated, marker, label=label, **looks)
+        ratio.plot(along, stated / found, marker, **looks)
+        for name, ours, theirs in zip(names, stated.values, found.values, strict=True):
             print(f"{pattern[-10:-1]}:{name}  {ours:.3f}  {theirs:.3f}")
-            place = {"xytext": (5, -3), "textcoords": "offset points"}
-            axes.annotate(name, (theirs, ours / theirs), color=colour, fontsize=8, **place)
-    axes.set(xscale="log", xlabel="Noise found in the Earth views (K)", ylim=(0.85, 1.15))
-    axes.set(ylabel="Stated over found", title="Noise of one pixel, by channel")
-    axes.set_xticks([0.1, 0.2, 0.5, 1], ["0.1", "0.2", "0.5", "1"])
-    axes.legend(frameon=False, fontsize=8, ncols=3, loc="lower center")
+    both.set(xscale="log", yscale="log", xlabel="Found in the Earth views (K)", ylabel="Stated (K)")
+    for axis in (both.xaxis, both.yaxis):
+        axis.set_ticks([0.1, 0.2, 0.5, 1], ["0.1", "0.2", "0.5", "1"])
+    both.legend(frameon=False, fontsize=8)
+    ratio.set_xticks(list(places.values()), [name for _, name in places])
+    ratio.set(xlabel="Channel of AMSU-A, then of HIRS", ylabel="Stated over found (grey: 5 %)")
+    ratio.set_ylim(0.85, 1.15)
+    figure.suptitle("The noise of one pixel")
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "stated_and_found.png", dpi=100)
 

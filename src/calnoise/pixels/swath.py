@@ -90,7 +90,7 @@ def places_among(labels: Sequence[Any], instrument: Instrument) -> np.ndarray:
 
 
 def _in_memory(coordinate: xr.DataArray) -> xr.Variable:
-    """Read a coordinate. It is too small to be worth a pool of workers, unless a cluster holds it."""
+    """Read a coordinate. It is not worth a pool of workers, unless a cluster holds it."""
     on_a_cluster = dask.config.get("scheduler", None) in ("dask.distributed", "distributed")
     variable = coordinate.variable.to_base_variable()
     return variable.compute() if on_a_cluster else variable.compute(scheduler="synchronous")
