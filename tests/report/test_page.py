@@ -228,7 +228,7 @@ def test_no_exponent_is_quoted_where_no_power_law_fits():
     subject = subject_of(calnoise.characterise(bursts_of(*np.rint(counts))))
     assert abs(subject.pooled["spectral_exponent"][0, 1]) < 0.2
     colour = colour_of(subject, 0)
-    assert colour.name == "mixed" and re.fullmatch(r"the best power law is \d+\s% off", colour[1])
+    assert colour.name == "mixed" and re.fullmatch(r"\d+\s% off any power law", colour[1])
 
 
 def test_words():

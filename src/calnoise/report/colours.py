@@ -34,9 +34,9 @@ def colour_of(subject: Subject, channel: int) -> Colour | None:
     if kind is NoiseType.UNDETERMINED:
         return None
     if kind is NoiseType.INTERFERENCE:
-        return Colour("interference", "it repeats itself like a pickup")
+        return Colour("interference", "periodic")
     if misfits_power_law(misfit, p_value):
-        return Colour("mixed", f"the best power law is {percent(misfit)} off")
+        return Colour("mixed", f"{percent(misfit)} off any power law")
     exponent = f"\u03b1 = {with_uncertainty(alpha, uncertainty, 2)}"
     if kind is NoiseType.MIXED and abs(alpha) < 2:
         return Colour(f"between {_name(np.ceil(alpha))} and {_name(np.floor(alpha))}", exponent)

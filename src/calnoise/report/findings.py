@@ -80,7 +80,7 @@ def _specification(summary: Subject) -> Iterator[str]:
             unit = f" {unit_name(specified.unit)}".rstrip()
             side = "under" if specified.variable == "snr" else "above"
             value = number(summary.judged.value[c, 0])
-            words = f"{what}, {value}{unit}, is {side} the specified {specified.limit:g}{unit}"
+            words = f"{what}, {value}{unit}, is {side} the specified {specified.limit:.3g}{unit}"
             words += ", pooled over all orbits" * (summary.steps > 1)
         else:
             pooled = ", pooled over all orbits," * (summary.steps > 1)

@@ -121,7 +121,9 @@ def _undecided_channels(state: MissionState) -> Iterator[str]:
 def _meeting(state: MissionState) -> Iterator[str]:
     verdicts = [own.verdict for own in state.channels if own.verdict]
     if meeting := verdicts.count(MEETS):
-        yield f"The specification is met in {meeting} of {counted(len(verdicts), 'channel')}."
+        undecided = verdicts.count(UNDECIDED)
+        rest = f", and undecided in {undecided}" * bool(undecided)
+        yield f"The specification is met in {meeting} of {counted(len(verdicts), 'channel')}{rest}."
 
 
 def _doubts(summary: Subject) -> Iterator[str]:

@@ -153,7 +153,7 @@ def _specified(summary: Subject, places: list[int]) -> Iterator[Column]:
             continue
         aside = (unit_name(own.unit) or NAMES[own.variable]) * (len(units) > 1)
         margin = np.copysign(own.limit - value, 1 - own.excess(value))
-        limits.append(Cell(f"{own.limit:g}", aside))
+        limits.append(Cell(f"{own.limit:.3g}", aside))
         margins.append(Cell(number(margin, 2), aside))
     unit = units.pop() if len(units) == 1 else ""
     yield Column("Specified", unit, "number", limits)
