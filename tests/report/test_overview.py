@@ -127,7 +127,7 @@ def test_no_alarm_is_lost_for_want_of_room_or_of_a_file(folder, tmp_path, monkey
     monkeypatch.setattr(page, "_MOST_MISSIONS", 1)
     text = write_report(copy, overwrite=True).read_text()
     assert re.findall("<h2>(NOAA.*?)</h2>", text) == ["NOAA-18 AMSU-A"]
-    assert text.count("no room for its details") == 2
+    assert text.count("Its details are left out") == 2
     (copy / "NOAA-18_AMSU-A.summary.nc").write_text("cut")
     text = write_report(copy).read_text()
     assert "Not all of this folder could be judged" in text and "No alarm" not in text

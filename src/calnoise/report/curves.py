@@ -62,7 +62,7 @@ def plot_b1(product: Product, channels: Channels = None) -> Figure:
 def plot_stability(product: Product, channels: Channels = None) -> Figure:
     """Plot the Allan and Hadamard deviation of burst means against averaging time.
 
-    A star marks the best number of scans for a calibration to average. The curves of a summary
+    A star marks the best centred window for a calibration to average. The curves of a summary
     are pooled over its orbits, and its star is their median.
 
     Parameters
@@ -176,7 +176,7 @@ def _stability(subject: Subject, channel: int, allan: Any, hadamard: Any, axes: 
         )
         if (known := np.isfinite(best) & (lowest > 0)).any():
             star = (np.median(best[known]), np.median(lowest[known]))
-            axes.plot(*star, "k*", markersize=9, zorder=3, label="Best number of scans")
+            axes.plot(*star, "k*", markersize=9, zorder=3, label="Best centred window")
     canvas.log_axis(axes, "x")
     canvas.log_axis(axes, "y")
     label = f"τ (scans of {subject.attrs['scan_period']:.3g} s)"

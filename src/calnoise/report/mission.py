@@ -29,6 +29,7 @@ MISSION_CHANNELS = 6
 # Their numbers have no common factor, so that 42 missions differ in one or the other.
 _COLOURS, _MARKERS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, "black"), "osD^vP"
 _HEIGHT = 1.15
+_GAIN_MARGIN = 0.005  # Of the gain, so that a steady one looks steady.
 
 Place = tuple[int, int]
 """That of a channel and a view."""
@@ -100,7 +101,9 @@ def _has_noise(subject: Subject, at: Place) -> bool:
 
 def _gain(subject: Subject, at: Place, axes: Axes) -> None:
     line(axes, subject["time"], subject["gain"][at[0]], "Gain", **_dots(subject, PURPLE, "D"))
-    axes.set_ymargin(0.12)
+    low, high = axes.dataLim.intervaly
+    margin = max(0.12 * (high - low), _GAIN_MARGIN * high)
+    axes.set_ylim(low - margin, high + margin)
     _mark_deaths(subject, at[0], axes)
     _dated([subject], (subject, at), axes, "Gain (counts/K)")
     axes.title.set_text(canvas.channel_title(subject, at[0]))

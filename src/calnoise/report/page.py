@@ -109,7 +109,8 @@ def render_page(
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         for rank, entry in enumerate(ranked):
             try:
-                _fill_in(entry, _share(rank, len(ranked)), problems)
+                with whole_summary(entry.path):
+                    _fill_in(entry, _share(rank, len(ranked)), problems)
             except InputError as error:
                 problems.append(str(error))
     lists = {

@@ -41,7 +41,7 @@ NAMES = {
 }
 """The one name of each figure, in tables and legends alike."""
 _TYPICAL_STEPS = 500
-_FIRST = 20  # Orbits. A summary that has fewer is read in one go.
+_FEW_ORBITS = 20  # A summary that has fewer is read in one go.
 
 Product: TypeAlias = "xr.Dataset | Subject"
 Channels: TypeAlias = str | int | Iterable[str | int] | None
@@ -226,8 +226,8 @@ def named_channels(channels: str | int | Iterable[str | int], known: list[str]) 
 
 def read_subject(path: Path) -> Subject:
     """Return a summary, in memory unless it is long."""
-    first = upgrade(from_dataset(read_dataset(path, USED, slice(_FIRST))), USED)
-    if len(first.values["time"]) < min(_FIRST, steps_in_part(first)):
+    first = upgrade(from_dataset(read_dataset(path, USED, slice(_FEW_ORBITS))), USED)
+    if len(first.values["time"]) < min(_FEW_ORBITS, steps_in_part(first)):
         return Subject(first)
     stored = StoredValues(path, USED)
     if len(stored["time"]) > steps_in_part(stored.frame):
