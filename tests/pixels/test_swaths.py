@@ -18,6 +18,7 @@ from support.plain_bursts import bursts_of
 
 import calnoise
 from calnoise import earth_noise, error_covariance, pixel_uncertainty
+from calnoise.product.variables import VARIABLES
 from calnoise.simulate import simulate_avhrr
 
 PARTS = ["u_independent", "u_structured"]
@@ -209,6 +210,16 @@ def test_hirs_bands_that_came_with_the_input():
         assert_allclose(found, expected[part], rtol=0.005)
     with pytest.raises(calnoise.SettingsError, match="256 s apart"):
         pixel_uncertainty(product, scenes, window=7)
+
+
+def test_an_older_hirs_product_gives_the_noise_but_no_correlation():
+    product, scenes, *_ = calibrated_orbit("HIRS", 10, 1, 2.0)
+    later = [name for name, kind in VARIABLES.items() if kind.since > 2]
+    older = product.drop_vars(later, errors="ignore").assign_attrs(product_version=2)
+    with pytest.warns(calnoise.CalnoiseWarning, match="need a newer product"):
+        found = pixel_uncertainty(older.assign(pixel_nedt=product.nedt), scenes)
+    xr.testing.assert_allclose(found[PARTS], pixel_uncertainty(product, scenes)[PARTS])
+    assert_allclose(found.channel_correlation_matrix_independent, [[1, np.nan], [np.nan, 1]])
 
 
 @pytest.mark.filterwarnings("ignore::calnoise.CalnoiseWarning")

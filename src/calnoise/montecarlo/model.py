@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from calnoise.errors import SettingsError
 from calnoise.kernels.types import Bools, Floats
-from calnoise.montecarlo.matrices import correlation_of, outer, possible, square_root, undilute
+from calnoise.montecarlo.matrices import outer, possible, square_root, undilute
 from calnoise.montecarlo.offsets import (
     Offsets,
     cycle_changes,
@@ -120,15 +120,15 @@ class Model(MeasuredOrbit):
         return undilute(self.burst_correlation(), ratio)
 
     def burst_correlation(self) -> Floats:
-        """Return that of the counts, as (channel, view, channel), or an older product's nearest."""
-        found = self.values.get("burst_channel_correlation", np.nan)
-        if not np.isnan(found).all():
-            return np.asarray(found)
-        if self.has_curves:
-            return np.asarray(self.values["channel_correlation"])
-        # Differences miss a ripple, and the mean of a few bursts does not.
-        patterns = np.nan_to_num(self.values["burst_pattern"])
-        return correlation_of(np.einsum("avst,bvst->vab", patterns, patterns)).swapaxes(0, 1)
+        """Return that of the counts, (channel, view, channel). Older products have differences."""
+        found = self.values["burst_channel_correlation"]
+        return np.asarray(self.values["channel_correlation"] if np.isnan(found).all() else found)
+
+    @property
+    def lacks_correlations(self) -> bool:
+        """Whether differences would have to stand in for whole lines, whose ripple they miss."""
+        lacking = np.isnan(self.values["burst_channel_correlation"]).all()
+        return bool(lacking) and not self.has_curves
 
     @np.errstate(all="ignore")
     def offset_correlation(self) -> Floats:
@@ -266,7 +266,7 @@ def _with_curves(model: Model, within: Floats, window: int) -> Floats:
         terms,
         of_file / samples,
         samples,
-        values.get("view_correlation", np.full(len(terms), np.nan)),
+        values["view_correlation"],
         window,
     )
     model.offsets_told = np.isfinite(values["mean_hadamard_deviation"][..., 0]).all(1)

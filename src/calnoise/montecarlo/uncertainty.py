@@ -1,5 +1,6 @@
 """The input of a two-point calibration, in the form that obsarray and punpy read."""
 
+import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import xarray as xr
 from calnoise._files import atomic_path
 from calnoise._flags import flag_attributes
 from calnoise._version import __version__
-from calnoise.errors import OutputError
+from calnoise.errors import CalnoiseWarning, OutputError
 from calnoise.montecarlo.budget import DEFAULT_WINDOW, Budget, Caveat, make_budget
 from calnoise.montecarlo.model import Model, model_of
 from calnoise.montecarlo.orbit import measured_orbit
@@ -79,6 +80,9 @@ def uncertainty_input(
     """
     model = model_of(measured_orbit(product), DEFAULT_WINDOW if window is None else window)
     budget = make_budget(model, window, curve, earth_samples)
+    if model.lacks_correlations:
+        message = "this product's correlations between channels miss a ripple; process it again"
+        warnings.warn(message, CalnoiseWarning, stacklevel=2)
     bounds = model.values["time_bounds"][budget.blocks]
     matrices = _window_overlap(bounds, budget.window * model.period)
     overlap = next(iter(matrices), "random")

@@ -127,12 +127,11 @@ class PixelBudget:
                 f"no channel of this {model.attrs['instrument']} product can be given in kelvin: "
                 "it needs both views, and a gain or the warm target's temperature"
             )
-        older = not model.has_curves and np.isnan(model.values["burst_channel_correlation"]).all()
         for marked, words in (
             (scenes.assumed, "counts are taken as linear in temperature, as no band is known"),
             ((model.bounded.any(1) & answered).any(-1), "unresolved noise is at its upper bound"),
             (~model.offsets_told, "the offsets of lines cannot be measured, and are left out"),
-            (older, "this product's version gives only rough correlations; process it again"),
+            (model.lacks_correlations, "correlations between channels need a newer product"),
         ):
             if names := model.values["channel_name"][marked & answered.any(-1)].tolist():
                 warnings.warn(f"channel {', '.join(names)}: {words}", CalnoiseWarning, stacklevel=3)
@@ -165,6 +164,8 @@ class PixelBudget:
         covariance += correlation_of(bias @ bias.T) * outer(np.sqrt(parts.bias))
         np.fill_diagonal(covariance, parts.structured())
         known = outer(np.isfinite(parts.gain))
+        if model.lacks_correlations:
+            known *= np.eye(len(known), dtype=bool)
         return np.where(known, independent, np.nan), np.where(
             known, correlation_of(covariance), np.nan
         )
