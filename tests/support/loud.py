@@ -38,10 +38,9 @@ def orbit_of(instrument, noise):
 
 def drawn(noise, headline):
     """Return the (channel, view) deviation that a headline stands for, in counts."""
-    if headline != "nedt_corrected":
-        noise = np.rint(noise)
+    rounding = 0 if headline == "nedt_corrected" else 1 / 12
     changes = np.diff(noise, axis=2 if headline == "scan_nedt" else 3)
-    return np.sqrt((changes**2).mean((2, 3)) / 2).T
+    return np.sqrt((changes**2).mean((2, 3)) / 2 + rounding).T
 
 
 def make_loud(instrument, noise, rng):
@@ -56,4 +55,6 @@ def make_loud(instrument, noise, rng):
     for start in starts:
         loud[start : start + length] = True
     noise[views, channels, loud] *= factor
-    return f"{factor:.1f} times for {length} scans from {starts}, channels {channels}, views {views}"
+    return (
+        f"{factor:.1f} times for {length} scans from {starts}, channels {channels}, views {views}"
+    )

@@ -15,6 +15,9 @@ REACH = 128
 
 _STEP_WINDOW = 24
 _SIDE = 60
+# In a burst of two, a sample is far too if it has that share of the distance from the samples about
+# it, and that share of this from its fellow. Chance does so about once in 20,000 samples.
+_NEIGHBOURS_SHARE, _OWN_SHARE = 0.73, 0.7
 _MEDIAN_OF_SQUARE = 0.455  # The median of chi-square with one degree of freedom.
 
 
@@ -102,6 +105,33 @@ def _local_median(squares: Floats, i: int) -> float:
 
 
 @kernel
+def _from_the_median(means: Floats, i: int) -> float:
+    """Return a burst's distance from the median of five means: zero on a ramp and at a step."""
+    start = max(min(i - 2, len(means) - 5), 0)
+    stop = min(start + 5, len(means))
+    miss = 0.0
+    for j in range(start, stop):
+        balance = 0
+        for k in range(start, stop):
+            if means[k] == means[k] and k != j:
+                balance += 1 if means[k] > means[j] or (means[k] == means[j] and k > j) else -1
+        if means[j] == means[j] and abs(balance) <= 1:
+            miss = max(miss, abs(means[i] - means[j]))
+    return miss
+
+
+@kernel
+def _from_the_neighbours(facts: Floats, means: Floats, i: int, samples: int) -> float:
+    """Return the distance of a burst's worst sample from the mean of all samples close by."""
+    count = total = 0.0
+    for j in range(max(i - 2, 0), min(i + 3, len(means))):
+        if means[j] == means[j]:
+            count, total = count + 1, total + means[j]
+    worst = max(facts[3, i] - total / count, total / count - facts[2, i])
+    return worst * count * samples / (count * samples - 1) if count > 2 else 0.0
+
+
+@kernel
 def find_suspects(
     facts: Floats, status: Codes, samples: int, floor: float, factor: float
 ) -> Floats:
@@ -130,29 +160,24 @@ def find_suspects(
             continue
         # The distance of the worst sample from the mean of the others.
         miss = max(facts[3, i] - means[i], means[i] - facts[2, i]) * samples / freedom
-        if miss > floor and _stands_out(variances, i, window, miss * miss * scale):
+        wild = miss > floor and _stands_out(variances, i, window, miss * miss * scale)
+        if not wild and samples == 2 and miss > floor:
+            # One other sample is a poor measure, so a smaller miss is held against more of them.
+            far = min(miss / _OWN_SHARE, _from_the_neighbours(facts, means, i, samples))
+            limit = (far / _NEIGHBOURS_SHARE) ** 2 * scale
+            wild = far > floor and _stands_out(variances, i, window, limit)
+            wild = wild and _stands_out(steps, i, window, limit)
+        if wild:
             quiet[i] = np.sqrt(_local_median(variances, i) / median)
-            continue
-        if steps[i] <= floor * floor and i + 1 < scans and steps[i + 1] <= floor * floor:
-            continue
-        # The distance from the median of five burst means: zero on a ramp and at a step.
-        start = max(min(i - 2, scans - 5), 0)
-        stop = min(start + 5, scans)
-        miss = 0.0
-        for j in range(start, stop):
-            balance = 0
-            for k in range(start, stop):
-                if means[k] == means[k] and k != j:
-                    balance += 1 if means[k] > means[j] or (means[k] == means[j] and k > j) else -1
-            if means[j] == means[j] and abs(balance) <= 1:
-                miss = max(miss, abs(means[i] - means[j]))
-        if (
-            miss > floor
-            and _stands_out(variances, i, window, miss * miss * scale)
-            and _stands_out(steps, i, _STEP_WINDOW, (miss / factor) ** 2 * _MEDIAN_OF_SQUARE)
-        ):
-            of_means = _local_median(steps, i) / (2 * _MEDIAN_OF_SQUARE)
-            quiet[i] = np.sqrt(max(_local_median(variances, i) / median, of_means))
+        elif not (steps[i] <= floor * floor and i + 1 < scans and steps[i + 1] <= floor * floor):
+            miss = _from_the_median(means, i)
+            if (
+                miss > floor
+                and _stands_out(variances, i, window, miss * miss * scale)
+                and _stands_out(steps, i, _STEP_WINDOW, (miss / factor) ** 2 * _MEDIAN_OF_SQUARE)
+            ):
+                of_means = _local_median(steps, i) / (2 * _MEDIAN_OF_SQUARE)
+                quiet[i] = np.sqrt(max(_local_median(variances, i) / median, of_means))
     return quiet
 
 

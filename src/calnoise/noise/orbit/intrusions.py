@@ -158,13 +158,16 @@ def _from_outside(humps: _Humps, instrument: Instrument) -> Bools:
             channel, voters = channels[at], channels[live[channels]]
             for bins in starmap(slice, stretches(humps.found[channel, view])):
                 lasting = humps.lasting[channel, view, bins].any()
-                rise = nan_median((above_median if lasting else humps.height)[..., bins])
+                heights = (above_median if lasting else humps.height)[..., bins]
+                own = heights[channel, view]
+                rise = nan_median(heights[..., own >= np.fmax.reduce(own) / 2])
                 # If the warm level rises with that of space, no radiance has been added.
                 if view == 0 and not lasting and -rise[channel, 1] < _CONFIRMED * rise[channel, 0]:
                     continue
-                share = rise[:, view] / size
+                # The Moon takes from the contrast what it gives to the space level.
+                share = (rise[:, 1] if view else np.fmin(rise[:, 0], -rise[:, 1])) / size
                 agree = humps.found[voters, view, bins].any(-1)
-                agree |= share[voters] > _CONFIRMED * share[channel]
+                agree |= share[voters] > _CONFIRMED * abs(share[channel])
                 heard = np.count_nonzero(~np.isnan(rise[voters, view]))
                 result[channel, view, bins] = alone[channel] or 2 * agree.sum() > heard
     return result

@@ -14,8 +14,8 @@ from calnoise.noise.prepare.stretches import holding, window_sums
 
 _PROBES = 400  # Changes, evenly spread, whose median is the orbit's usual one.
 _LONGEST_GAP = 4  # Scan periods. Over a longer one the level may have drifted.
-_NEAR = 4  # Bursts on either side, whose scatter a step must exceed.
-_OF_SCATTER = 4.0
+_NEAR = 6  # Bursts on either side, whose scatter a step must exceed.
+_OF_SCATTER = 4.5
 _SUDDEN = 3  # A change of the space level alone is no step if it takes so many scans.
 _FAR = 150  # Bursts on either side, among which a step must be rare.
 _LIKE, _MOST_LIKE = 0.5, 6  # Another is like it from that share of its size; so many are rare.

@@ -8,6 +8,7 @@ of its neighbours and of the other view, most of which then stray by a like amou
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from calnoise._medians import nan_median
 from calnoise.kernels import screening
@@ -16,13 +17,18 @@ from calnoise.noise.prepare.evidence import Evidence, Step, Verdicts
 
 _SPIKE_CHANNELS = 3
 _SELDOM_CONSTANT = 5  # Samples.
-_SPANS = (1, 3, 7)  # The numbers of scans in a row that are heard together.
-_REACH = max(_SPANS) - 1
-_LEVEL_REACH = 2  # Scans on either side, the median of whose means is the level.
-_FEWEST_WITNESSES = 7
+_CLOSE, _WIDE = 3, 7  # The numbers of scans in a row that are heard together.
+_REACH = _WIDE - 1
+_LEVEL_REACH = 4  # Scans on either side, whose median is the level.
+_FEWEST_HEARD = 7  # Samples, besides the one under suspicion.
 # A witness strays by over this share of the suspect's miss, and by over so many quiet deviations.
 # Of loud Gaussian noise, five samples in six do the first; of quiet noise, one in seven the second.
 _OF_MISS, _OF_QUIET = 1 / 12, 1.5
+_OF_FLOOR = 1 / 3  # One count, as far as rounding alone can take a sample from its level.
+_AGAINST_A_FLIP = 1.25  # Times as far, where a flipped bit would explain the suspect.
+# Among more scans a sample counts by its square, in units of that limit, up to the first of these.
+# Quiet noise gives a mean of 0.4, so it takes three more flipped bits to pass the second.
+_MOST_WEIGHT, _LOUD_WEIGHT = 9.0, 1.6
 _STEEPEST_B1 = 3.0  # The ripple of a sound HIRS takes a burst's B1 to 2.7. A slope has far more.
 # Random words scatter by 0.29 of the converter's range. The loudest known pickup, on TIROS-N, is
 # 0.05 of it, and 100 times the quiet noise.
@@ -92,11 +98,12 @@ def _damaged(evidence: Evidence, status: Codes, floor: float) -> Verdicts:
     counts = counts[:, :, _LEVEL_REACH:-_LEVEL_REACH]
     strayed = np.abs(counts - level[..., None])
 
-    least = np.maximum(_OF_QUIET * suspects.quiet, evidence.settings.floor / 4)
-    limit = np.maximum(_OF_MISS * strayed[:, 0, _REACH].max(-1), least)
-    loud = _scatter_is_witnessed(counts, strayed, limit) | _level_is_restless(counts, limit)
-    damaged = ~loud | _garbled(counts[:, 0, _REACH], least, evidence)
     flipped = _flipped(counts[:, 0, _REACH], level[:, 0, _REACH], suspects.quiet)
+    least = np.maximum(_OF_QUIET * suspects.quiet, _OF_FLOOR * evidence.settings.floor)
+    limit = np.maximum(_OF_MISS * strayed[:, 0, _REACH].max(-1), least)
+    loud = _loud_throughout(counts, strayed, np.where(flipped, _AGAINST_A_FLIP, 1) * limit)
+    loud |= _among_loud_bursts(strayed, limit) | _level_is_restless(counts, limit)
+    damaged = ~loud | _garbled(counts[:, 0, _REACH], least, evidence)
     verdicts = {cause: np.zeros(status.shape, bool) for cause in ("bit_error", "outlier")}
     verdicts["bit_error"][channel, view, scan] = damaged & flipped
     verdicts["outlier"][channel, view, scan] = damaged & ~flipped
@@ -119,31 +126,44 @@ def _levels(counts: Floats, from_neighbours: np.bool_) -> Floats:
     own = nan_median(counts)
     if not from_neighbours:
         return own[..., _LEVEL_REACH:-_LEVEL_REACH]
-    return nan_median(np.lib.stride_tricks.sliding_window_view(own, 2 * _LEVEL_REACH + 1, -1))
+    return nan_median(sliding_window_view(own, 2 * _LEVEL_REACH + 1, -1))
 
 
-def _scatter_is_witnessed(counts: Floats, strayed: Floats, limit: Floats) -> Bools:
-    """Say whether most samples are witnesses, in some scans about the suspect, of a view or both.
+def _loud_throughout(counts: Floats, strayed: Floats, limit: Floats) -> Bools:
+    """Say whether most samples are witnesses: of the burst, or of it and its closest neighbours.
 
     ``strayed`` is each sample's distance from the level, and ``limit`` what makes it a witness.
     """
-    samples = counts.shape[-1]
-    if samples == 1:
+    if counts.shape[-1] == 1:
         return np.zeros(len(counts), bool)
     variance = counts.var(-1, ddof=1)
-    # A burst that is displaced as a whole shows no noise, however far it is from the level.
-    telling = np.minimum(strayed, np.sqrt(variance)[..., None]) > limit[:, None, None, None]
-    votes = np.stack([telling.sum(-1), samples * ~np.isnan(variance)])
-    votes[:, :, 0, _REACH] -= 1  # The sample that is under suspicion has no say.
-    own_view, both_views = votes[:, :, 0].cumsum(-1), votes.sum(2).cumsum(-1)
-    totals = np.pad(np.stack([own_view, both_views], -2), [(0, 0), (0, 0), (0, 0), (1, 0)])
-    starts = np.concatenate([_REACH - np.arange(span) for span in _SPANS])
-    ayes, heard = totals[..., starts + np.repeat(_SPANS, _SPANS)] - totals[..., starts]
-    witnessed = (heard >= _FEWEST_WITNESSES) & (2 * ayes > heard)
+    # A burst or two that are displaced as a whole show no noise, however far from the level.
+    scattered = np.minimum(strayed, np.sqrt(variance)[..., None])
+    witness = np.where(np.isnan(scattered), np.nan, scattered > limit[:, None, None, None])
+    alone, close = (_highest_mean(witness, span, 1.0) > 1 / 2 for span in (1, _CLOSE))
     # A burst cannot vouch for itself if it holds a slope or a step.
     allan_variance = (np.diff(counts[:, 0, _REACH]) ** 2).mean(-1) / 2
-    witnessed[:, 0, 0] &= variance[:, 0, _REACH] <= _STEEPEST_B1 * allan_variance
-    return np.asarray(witnessed.any((1, 2)))
+    alone[:, 0] &= variance[:, 0, _REACH] <= _STEEPEST_B1 * allan_variance
+    return np.asarray((alone | close).any(-1))
+
+
+def _among_loud_bursts(strayed: Floats, limit: Floats) -> Bools:
+    """Say whether some more scans about the suspect are loud, if no few samples may decide it."""
+    weights = np.minimum((strayed / limit[:, None, None, None]) ** 2, _MOST_WEIGHT)
+    return np.asarray((_highest_mean(weights, _WIDE, _MOST_WEIGHT) > _LOUD_WEIGHT).any(-1))
+
+
+def _highest_mean(weights: Floats, span: int, own: float) -> Floats:
+    """Return the highest mean weight of the samples of ``span`` scans that include the suspect's.
+
+    The sample under suspicion, whose weight is ``own``, has no say. The result is (suspect, 2): for
+    its own view, and for both.
+    """
+    near = weights[:, :, _REACH - span + 1 : _REACH + span]
+    by_scan = np.stack([np.nansum(near, -1), (~np.isnan(near)).sum(-1)]).cumsum(-2)
+    total, heard = sliding_window_view(by_scan, span, -1).sum(-1)
+    means = np.where(heard > _FEWEST_HEARD, (total - own) / (heard - 1), 0.0)
+    return np.asarray(means.max(-1))
 
 
 def _level_is_restless(counts: Floats, limit: Floats) -> Bools:
@@ -153,7 +173,7 @@ def _level_is_restless(counts: Floats, limit: Floats) -> Bools:
     """
     own, means = counts[:, 0, _REACH], counts[:, 0].mean(-1)
     moves = np.abs(np.diff(means)) > 2 * limit[:, None]
-    busiest = np.lib.stride_tricks.sliding_window_view(moves, _REACH, -1).sum(-1).max(-1)
+    busiest = sliding_window_view(moves, _REACH, -1).sum(-1).max(-1)
     displaced = np.ptp(own, axis=-1) < np.abs(means[:, _REACH] - nan_median(means))
     return np.asarray(displaced & (busiest >= _REACH - 1))
 

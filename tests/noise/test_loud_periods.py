@@ -1,0 +1,153 @@
+"""Loud periods stay in the figure, damage stays out, and the run says what that did."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support.faults import VIEWS, lost
+from support.loud import HEADLINES, INSTRUMENTS, drawn, make_loud, noise_of, orbit_of
+from support.made import flagged
+
+import calnoise
+
+LEFT_OUT = "what was left out would have raised the noise"
+
+
+def headline(product):
+    """Return the pooled headline in counts, (channel, view)."""
+    return calnoise.pool(product)[HEADLINES[product.headline]].values[..., 0]
+
+
+def quiet_orbit(instrument, seed=0):
+    return orbit_of(instrument, noise_of(instrument, np.random.default_rng(seed)))
+
+
+@pytest.mark.parametrize("instrument", INSTRUMENTS)
+@pytest.mark.parametrize("seeds", [4, pytest.param(150, marks=pytest.mark.slow)])
+def test_any_loud_period_is_in_the_headline(instrument, seeds):
+    misses = []
+    for seed in range(seeds):
+        rng = np.random.default_rng(seed)
+        noise = noise_of(instrument, rng)
+        told = make_loud(instrument, noise, rng)
+        product = calnoise.characterise(orbit_of(instrument, noise))
+        found, expected = headline(product), drawn(noise, product.headline)
+        bound = calnoise.pool(product).allan_deviation_upper_bound.values[..., 0]
+        assert (bound > expected)[np.isnan(found)].all(), told
+        assert not (flagged(product, "moon") | flagged(product, "sunlight")).any(), told
+        assert not (lost(product, "off_target") + lost(product, "fading_link")).any(), told
+        misses.append((np.nanmax(np.abs(found / expected - 1)), told))
+    worst, told = max(misses)
+    print(f"\n{instrument}, worst of {seeds}: {worst:.1%}, for {told}")
+    assert worst < 0.08, told
+
+
+@pytest.mark.parametrize(
+    ("instrument", "scans", "factor"),
+    [
+        ("AVHRR", np.arange(3000) % 200 < 3, 10),
+        ("AVHRR", slice(1400, 1420), 10),
+        ("AVHRR", slice(1400, 1401), 20),
+        ("MHS", slice(400, 420), 10),
+        ("AMSU-A", slice(400, 420), 10),
+        ("HIRS", slice(7, 8), 8),
+    ],
+)
+def test_the_blocks_of_a_short_loud_period_are_flagged(instrument, scans, factor):
+    noise = noise_of(instrument, np.random.default_rng(0))
+    noise[:, 1, scans] *= factor
+    product = calnoise.characterise(orbit_of(instrument, noise))
+    assert_allclose(headline(product), drawn(noise, product.headline), rtol=0.04)
+    blocks = np.unique(np.arange(noise.shape[2])[scans] // product.block_scans)
+    assert flagged(product, "mixed_regimes")[1, :, blocks].all()
+    assert not flagged(product, "mixed_regimes")[0].any()
+    assert product.faults == ""
+
+
+def test_loud_noise_that_is_slower_than_a_burst_stays_in():
+    rng = np.random.default_rng(0)
+    noise = noise_of("MHS", rng)
+    noise[:, 1, 400:440] += rng.normal(0, 300, (2, 40, 1))
+    product = calnoise.characterise(orbit_of("MHS", noise))
+    assert_allclose(headline(product), drawn(noise, "scan_nedt"), rtol=0.08)
+
+
+@pytest.mark.parametrize("instrument", ["AVHRR", "MHS", "AMSU-A", "HIRS"])
+@pytest.mark.parametrize("loud", [False, True])
+def test_flipped_bits_in_one_burst_of_a_hundred_stay_out(instrument, loud):
+    """A flip of five deviations can pass, and is 1 % of an AMSU-A's figure, which has few samples."""
+    rng = np.random.default_rng(1)
+    noise = noise_of(instrument, rng)
+    noise[:, :, noise.shape[2] * 2 // 3 :] *= 3 if loud else 1
+    clean = orbit_of(instrument, noise)
+    damaged, bits = clean.copy(deep=True), {"AVHRR": 10, "HIRS": 12}.get(instrument, 16)
+    for name in VIEWS:
+        counts = damaged[name].values
+        hit = rng.random(counts.shape) < 0.01 / counts.shape[-1]
+        counts[hit] = counts[hit].astype(int) ^ 1 << rng.integers(bits, size=hit.sum())
+    ratio = headline(calnoise.characterise(damaged)) / headline(calnoise.characterise(clean))
+    assert_allclose(ratio.mean() if instrument == "AMSU-A" else ratio, 1, atol=0.02)
+    assert_allclose(ratio, 1, atol=0.04)
+
+
+@pytest.mark.parametrize("instrument", ["AVHRR", "MHS", "AMSU-A"])
+def test_each_kind_of_damage_has_its_cause(instrument):
+    dataset = quiet_orbit(instrument)
+    size = 1 if instrument == "AVHRR" else 16
+    counts = dataset.warm_counts.values[1]
+    counts[[100, 101, 102], 0] -= size * np.array([128, 256, 128])
+    counts[200, 1] -= size * 190
+    counts[300] -= size * 190
+    product = calnoise.characterise(dataset).isel(channel=1, view=1)
+    assert lost(product, "bit_error") >= 3
+    assert lost(product, "outlier") >= 2
+    assert product.screened_count.sum() <= 6  # Noise may take one more as far.
+    assert not flagged(product, "mixed_regimes").any()
+
+
+def test_a_burst_of_random_words_is_not_loud_noise():
+    dataset = quiet_orbit("AVHRR")
+    for name in VIEWS:
+        dataset[name][1, 700] = np.random.default_rng(0).integers(1, 1023, 10)
+    product = calnoise.characterise(dataset)
+    assert product.screened_count.sum(("cause", "time"))[1].values.tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("instrument", "axis", "spike"), [("MHS", 0, 3000), ("HIRS", 1, 100), ("AVHRR", 1, -100)]
+)
+def test_the_run_says_what_one_sample_would_have_done(instrument, axis, spike):
+    dataset = quiet_orbit(instrument)
+    clean = calnoise.characterise(dataset)
+    assert clean.faults == ""
+    assert_allclose(clean.unscreened_ratio, 1, atol=0.02)
+
+    counts = dataset.warm_counts.values[1]
+    before = (np.diff(counts, axis=axis) ** 2).mean() / 2
+    counts[12, 2] += spike
+    added = (np.diff(counts, axis=axis) ** 2).mean() / 2 - before
+    product = calnoise.characterise(dataset)
+    expected = np.sqrt(1 + added / headline(product)[1, 1] ** 2)
+    assert product.unscreened_ratio[1, 1] == pytest.approx(expected, rel=0.01)
+    assert product.screened_count[1, 1].sum() + product.replaced_count[1, 1].sum() == 1
+    name = dataset.channel.values[1]
+    assert product.faults.startswith(f"{LEFT_OUT} by over 10 % in channel {name}; most, by")
+
+
+def test_the_run_says_what_the_input_s_flags_hide():
+    noise = noise_of("MHS", np.random.default_rng(0))
+    noise[1, 2, 500:510] *= 20
+    dataset = orbit_of("MHS", noise)
+    marks = np.zeros(noise.shape[1:3], np.uint8)
+    marks[2, 500:510] = 2
+    product = calnoise.characterise(dataset.assign(burst_flags=(("channel", "scan"), marks)))
+    with_all = headline(product) * product.unscreened_ratio.values
+    assert_allclose(with_all, drawn(noise, "scan_nedt"), rtol=0.01)
+    assert "in the warm view of channel H3 (scans as flagged: 10" in product.faults
+
+
+def test_the_run_says_what_the_strays_of_the_fit_would_have_done():
+    noise = noise_of("AVHRR", np.random.default_rng(0)) * 0.6
+    noise[1, 1, ::70, 4] += 2.4
+    product = calnoise.characterise(orbit_of("AVHRR", noise))
+    assert product.stray_count[1, 1].sum() >= 20
+    assert product.unscreened_ratio[1, 1] > 1.05
