@@ -62,6 +62,13 @@ def test_a_channel_meets_or_fails_what_it_is_given(make, channel, key, truth):
     assert [judged(bursts, channel, key, truth * by) for by in (1.25, 0.8)] == ["meets", "above"]
 
 
+def test_a_solar_channel_must_reach_its_signal_to_noise_ratio():
+    bursts = avhrr()
+    bursts["reflectance_slope"] = (("channel", "scan"), np.full((len(bursts.channel), 300), 0.05))
+    # 0.5 % over 0.05 % a count, for one count of noise and the rounding, is 9.6.
+    assert [judged(bursts, "1", "specified_snr", limit) for limit in (8, 12)] == ["meets", "above"]
+
+
 def test_it_replaces_the_built_in_one_and_the_margin_follows():
     given = settings("AVHRR", "noaa19", channel_4={"specified_nedt": 0.5, "wavenumber": 928.0})
     given["calibration"]["constants"]["AVHRR"]["noaa19"]["channel_5"] = {"specified_counts": 2}
@@ -77,6 +84,7 @@ def test_it_replaces_the_built_in_one_and_the_margin_follows():
         ("HIRS", "NOAA-19", {"channel_20": {"specified_nedn": 1}}, "give specified_snr or"),
         ("HIRS", "NOAA-19", {"channel_21": {"specified_nedt": 1}}, "unknown setting.*channel_21"),
         ("AVHRR", "NOAA-19", {"channel_4": {"specified_snr": 9}}, "only a solar channel"),
+        ("AVHRR", "NOAA-19", {"channel_1": {"specified_srn": 9}}, "nearest is 'specified_snr'"),
         ("AVHRR", "NOAA-91", {"channel_1": {"specified_snr": 9}}, "no AVHRR platform"),
         ("MHS", "NOAA-19", {"channel_3": {"specified_nedt": 1}}, "nearest is 'channel_H3'"),
         ("MHS", "NOAA-19", {"channel_H3": {"specified_nedt": "1"}}, "must be a number"),

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from calnoise.kernels.types import Floats
-from calnoise.monitor.summaries import FOR_POOLING, Summary
+from calnoise.monitor.summaries import Summary, for_pooling
 from calnoise.noise.axes import MIN_SCANS
 from calnoise.noise.declaration import Values
 from calnoise.noise.mission.overlaps import coverage, share_out
@@ -41,7 +41,9 @@ class Grouping:
         self.time = summary.time
         self._overlap = rows["overlap"]
         self._product = lru_cache(maxsize=8)(
-            lambda orbit: read_orbit_product(path.parent / rows["product_file"][orbit], FOR_POOLING)
+            lambda orbit: read_orbit_product(
+                path.parent / rows["product_file"][orbit], for_pooling()
+            )
         )
         self._scans: Counter[int] = Counter()
         self._unlocated = 0

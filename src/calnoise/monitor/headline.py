@@ -91,7 +91,8 @@ def _row(values: Values, channel: int, names: list[str], over: bool) -> list[str
     if names[0] == "nedt_corrected" and cells[0] == "-" and figure("nedt_upper_bound") > 0:
         cells[0] = f"<{_number(figure('nedt_upper_bound'))}"
     name, unit = printable(str(values["channel_name"][channel])), "K" if kelvin else "counts"
-    marks = ", ".join(["fails its specification"] * over + _marks(values, channel))
+    snr = [f"snr {_number(own)}" for own in values["snr"][channel] if np.isfinite(own)]
+    marks = ", ".join(snr + ["fails its specification"] * over + _marks(values, channel))
     return [name, ("space", "warm")[view], *_with_unit(names, cells, unit), marks]
 
 

@@ -18,10 +18,14 @@ from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES, POOLING_VAR
 Duration = str | timedelta | np.timedelta64
 DAY = np.timedelta64(1, "D")
 MONTH = 30 * DAY
-FOR_POOLING = frozenset({*COORDINATES, *BLOCK_VARIABLES, *POOLING_VARIABLES, "specified_nedt"})
 
 _SECONDS = {"min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _LONGEST = 200 * 365 * 86_400  # Seconds. Times in nanoseconds reach only a little further.
+
+
+def for_pooling() -> set[str]:
+    """Return the names of the variables that pooling needs."""
+    return {*COORDINATES, *BLOCK_VARIABLES, *POOLING_VARIABLES, "specified_nedt"}
 
 
 def duration(name: str, value: Duration) -> np.timedelta64:
@@ -69,7 +73,7 @@ class Summary:
             source = source if stored else upgrade(source)
             self._values, self.attrs = source.values, source.attrs
         else:
-            self._values = StoredValues(source, FOR_POOLING)
+            self._values = StoredValues(source, for_pooling())
             self.attrs = self._values.frame.attrs
         self.time: np.ndarray = self._values["time"]
         self.bounds: np.ndarray = self._values["time_bounds"]
@@ -93,4 +97,4 @@ class Summary:
         stored = isinstance(self._values, StoredValues)
         size = steps_in_part(self._values.frame) if stored else len(self.time)
         starts = range(first, len(self.time), size)
-        return pool_parts(self.read(FOR_POOLING, slice(start, start + size)) for start in starts)
+        return pool_parts(self.read(for_pooling(), slice(start, start + size)) for start in starts)
