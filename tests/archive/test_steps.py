@@ -17,10 +17,11 @@ def steps(log_noise):
     return np.flatnonzero(np.isfinite(find_steps(np.exp(log_noise))))
 
 
+@pytest.mark.parametrize("count", [20, pytest.param(100, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", STEADY)
-def test_false_alarms(kind):
+def test_false_alarms(kind, count):
     rng = np.random.default_rng(0)
-    missions = (STEADY[kind](rng) + 0.03 * rng.normal(size=len(ORBITS)) for _ in range(100))
+    missions = (STEADY[kind](rng) + 0.03 * rng.normal(size=len(ORBITS)) for _ in range(count))
     assert sum(len(steps(mission)) for mission in missions) <= 2
 
 

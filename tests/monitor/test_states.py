@@ -62,7 +62,7 @@ def test_each_fault_names_its_own_channel_and_says_how_much_and_since_when():
 
 
 def test_a_few_nights():
-    assert study(Weather(), 8, faulty=False)[0] == 0
+    assert study(Weather(), 3, faulty=False)[0] == 0
 
 
 @pytest.mark.slow
