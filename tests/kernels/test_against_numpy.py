@@ -96,11 +96,11 @@ def test_bit_errors_are_the_samples_far_from_the_median(seed):
     counts = np.rint(rng.normal(500, 0.3, (300, 10)))
     counts[rng.integers(0, 300, 5), rng.integers(0, 10, 5)] += 2 ** rng.integers(3, 9, 5)
     status = np.zeros(300, np.uint8)
-    quiet = screening.find_suspects(
+    suspect = screening.find_suspects(
         screening.describe_bursts(counts, status, 0.0, 1023.0), status, 10, 3.0, 6.0
     )
     far = np.abs(counts - np.median(counts, 1, keepdims=True)).max(1) > 3
-    assert_array_equal(quiet >= 0, far)
+    assert_array_equal(suspect, far)
 
 
 @given(seeds)

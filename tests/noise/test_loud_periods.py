@@ -104,6 +104,14 @@ def test_each_kind_of_damage_has_its_cause(instrument):
     assert not flagged(product, "mixed_regimes").any()
 
 
+def test_a_view_that_is_always_louder_is_no_witness():
+    noise = noise_of("MHS", np.random.default_rng(0))
+    noise[1] *= 5
+    noise[0, 1, 50::100, 0] += 256
+    product = calnoise.characterise(orbit_of("MHS", noise))
+    assert product.screened_count[1, 0].sum() >= 23
+
+
 def test_a_burst_of_random_words_is_not_loud_noise():
     dataset = quiet_orbit("AVHRR")
     for name in VIEWS:

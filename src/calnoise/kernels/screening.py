@@ -3,7 +3,7 @@
 import numpy as np
 
 from calnoise.kernels.jit import kernel
-from calnoise.kernels.types import Codes, Floats, Ints
+from calnoise.kernels.types import Bools, Codes, Floats, Ints
 
 GOOD, ABSENT, FLAGGED, INCOMPLETE, FILL, BIT_ERROR, OFF_TARGET, FADING_LINK = range(8)
 OUTLIER = 8
@@ -91,20 +91,6 @@ def _stands_out(squares: Floats, i: int, window: int, limit: float) -> bool:
 
 
 @kernel
-def _local_median(squares: Floats, i: int) -> float:
-    """Return the median of the values about scan ``i`` that are not NaN; 0 if there are none."""
-    ordered, count = np.zeros(2 * _SIDE + 1), 0
-    for value in squares[max(i - _SIDE, 0) : i + _SIDE + 1]:
-        if value == value:
-            j = count
-            while j and ordered[j - 1] > value:
-                ordered[j] = ordered[j - 1]
-                j -= 1
-            ordered[j], count = value, count + 1
-    return ordered[count // 2]
-
-
-@kernel
 def _from_the_median(means: Floats, i: int) -> float:
     """Return a burst's distance from the median of five means: zero on a ramp and at a step."""
     start = max(min(i - 2, len(means) - 5), 0)
@@ -132,17 +118,14 @@ def _from_the_neighbours(facts: Floats, means: Floats, i: int, samples: int) -> 
 
 
 @kernel
-def find_suspects(
-    facts: Floats, status: Codes, samples: int, floor: float, factor: float
-) -> Floats:
+def find_suspects(facts: Floats, status: Codes, samples: int, floor: float, factor: float) -> Bools:
     """Find the good bursts with one sample, or the mean, far from where the local noise allows.
 
-    Far is over ``floor`` counts and over ``factor`` times the local deviation. The result is that
-    deviation for those bursts, and NaN for the others.
+    Far is over ``floor`` counts and over ``factor`` times the local deviation.
     """
     scans = len(status)
     means, variances, steps = np.empty(scans), np.empty(scans), np.empty(scans)
-    quiet, previous = np.empty(scans), np.nan
+    suspect, previous = np.zeros(scans, np.bool_), np.nan
     for i in range(scans):
         good = status[i] == GOOD
         means[i] = facts[0, i] if good else np.nan
@@ -152,10 +135,8 @@ def find_suspects(
 
     freedom = max(samples - 1, 1)
     window = min(max(120 // freedom, 12), _SIDE)
-    median = (1 - 2 / (9 * freedom)) ** 3  # Of chi-square over its mean, by Wilson and Hilferty.
-    scale = median / factor**2
+    scale = (1 - 2 / (9 * freedom)) ** 3 / factor**2  # Wilson and Hilferty's median of chi-square.
     for i in range(scans):
-        quiet[i] = np.nan
         if status[i] != GOOD:
             continue
         # The distance of the worst sample from the mean of the others.
@@ -167,18 +148,16 @@ def find_suspects(
             limit = (far / _NEIGHBOURS_SHARE) ** 2 * scale
             wild = far > floor and _stands_out(variances, i, window, limit)
             wild = wild and _stands_out(steps, i, window, limit)
-        if wild:
-            quiet[i] = np.sqrt(_local_median(variances, i) / median)
-        elif not (steps[i] <= floor * floor and i + 1 < scans and steps[i + 1] <= floor * floor):
+        steady = steps[i] <= floor * floor and i + 1 < scans and steps[i + 1] <= floor * floor
+        if not wild and not steady:
             miss = _from_the_median(means, i)
-            if (
+            wild = (
                 miss > floor
                 and _stands_out(variances, i, window, miss * miss * scale)
                 and _stands_out(steps, i, _STEP_WINDOW, (miss / factor) ** 2 * _MEDIAN_OF_SQUARE)
-            ):
-                of_means = _local_median(steps, i) / (2 * _MEDIAN_OF_SQUARE)
-                quiet[i] = np.sqrt(max(_local_median(variances, i) / median, of_means))
-    return quiet
+            )
+        suspect[i] = wild
+    return suspect
 
 
 @kernel

@@ -5,7 +5,7 @@ sample and spares all those around it. Loud noise has *witnesses*: the other sam
 of its neighbours and of the other view, most of which then stray by a like amount.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,6 +20,7 @@ _SELDOM_CONSTANT = 5  # Samples.
 _CLOSE, _WIDE = 3, 7  # The numbers of scans in a row that are heard together.
 _REACH = _WIDE - 1
 _LEVEL_REACH = 4  # Scans on either side, whose median is the level.
+_QUIET_REACH, _MOST_OF_USUAL = 60, 4.0  # Scans on either side; times the median of their variances.
 _FEWEST_HEARD = 7  # Samples, besides the one under suspicion.
 # A witness strays by over this share of the suspect's miss, and by over so many quiet deviations.
 # Of loud Gaussian noise, five samples in six do the first; of quiet noise, one in seven the second.
@@ -34,16 +35,6 @@ _STEEPEST_B1 = 3.0  # The ripple of a sound HIRS takes a burst's B1 to 2.7. A sl
 # 0.05 of it, and 100 times the quiet noise.
 _GARBLED_OF_RANGE, _GARBLED_OF_QUIET = 0.1, 300.0
 _FLIP_DEVIATIONS = 3.5  # How far the noise may take a flipped bit from its power of two.
-
-
-class _Suspects(NamedTuple):
-    """Bursts that stand out. Each field has one value for each."""
-
-    channel: Ints
-    view: Ints
-    scan: Ints
-    quiet: Floats
-    """The local deviation that it stands out from."""
 
 
 def _find_damage(evidence: Evidence, status: Codes) -> Verdicts:
@@ -84,44 +75,67 @@ FOREIGN_FILL = Step(_find_foreign_fill)
 
 def _damaged(evidence: Evidence, status: Codes, floor: float) -> Verdicts:
     """Return the suspects without witnesses: a flipped bit, or else an outlier."""
-    quiet = np.empty(status.shape)
+    suspect = np.empty(status.shape, bool)
     for at in np.ndindex(status.shape[:2]):
-        quiet[at] = screening.find_suspects(
+        suspect[at] = screening.find_suspects(
             evidence.facts[at], status[at], evidence.samples, floor, evidence.settings.factor
         )
-    if not len(places := np.argwhere(quiet >= 0)):
+    if not len(places := np.argwhere(suspect)):
         return {}
-    channel, view, scan = places.T
-    suspects = _Suspects(channel, view, scan, quiet[channel, view, scan])
-    counts = _surroundings(evidence, status, suspects)
-    level = _levels(counts, evidence.timeline.follows.any())
-    counts = counts[:, :, _LEVEL_REACH:-_LEVEL_REACH]
-    strayed = np.abs(counts - level[..., None])
+    neighbours = bool(evidence.timeline.follows.any())
+    counts = _surroundings(evidence.counts, status, places, _REACH + _LEVEL_REACH)
+    level, counts = _levels(counts, neighbours), counts[:, :, _LEVEL_REACH:-_LEVEL_REACH]
+    quiet = _quiet_deviation(evidence, status, places, neighbours)
+    # A view that is louder at all times is no witness by that alone.
+    scale = np.fmin(quiet[:, :1] / quiet, 1)[..., None, None]
+    residuals = (counts - level[..., None]) * scale
+    own = residuals[:, 0, _REACH]
 
-    flipped = _flipped(counts[:, 0, _REACH], level[:, 0, _REACH], suspects.quiet)
-    least = np.maximum(_OF_QUIET * suspects.quiet, _OF_FLOOR * evidence.settings.floor)
-    limit = np.maximum(_OF_MISS * strayed[:, 0, _REACH].max(-1), least)
-    loud = _loud_throughout(counts, strayed, np.where(flipped, _AGAINST_A_FLIP, 1) * limit)
-    loud |= _among_loud_bursts(strayed, limit) | _level_is_restless(counts, limit)
-    damaged = ~loud | _garbled(counts[:, 0, _REACH], least, evidence)
+    flipped = _flipped(own, quiet[:, 0])
+    least = np.fmax(_OF_QUIET * quiet[:, 0], _OF_FLOOR * evidence.settings.floor)
+    limit = np.maximum(_OF_MISS * np.abs(own).max(-1), least)
+    loud = _loud_throughout(residuals, np.where(flipped, _AGAINST_A_FLIP, 1) * limit)
+    loud |= _among_loud_bursts(residuals, limit) | _level_is_restless(counts[:, 0], limit)
+    damaged = ~loud | _garbled(own, least, evidence)
     verdicts = {cause: np.zeros(status.shape, bool) for cause in ("bit_error", "outlier")}
-    verdicts["bit_error"][channel, view, scan] = damaged & flipped
-    verdicts["outlier"][channel, view, scan] = damaged & ~flipped
+    verdicts["bit_error"][suspect] = damaged & flipped
+    verdicts["outlier"][suspect] = damaged & ~flipped
     return verdicts
 
 
-def _surroundings(evidence: Evidence, status: Codes, suspects: _Suspects) -> Floats:
-    """Return (suspect, view, scan, sample), with its own view first; NaN where not good."""
-    reach, last = _REACH + _LEVEL_REACH, status.shape[-1] - 1
-    scans = suspects.scan[:, None] + np.arange(-reach, reach + 1)
-    channel, inside = suspects.channel[:, None], scans.clip(0, last)
-    counts = np.stack([view[channel, inside] for view in evidence.counts], 1).astype(np.float64)
+def _surroundings(views: Sequence[np.ndarray], status: Codes, places: Ints, reach: int) -> Floats:
+    """Return the (channel, scan, value) arrays of the views about each (channel, view, scan) place.
+
+    The result is (place, view, scan, value), with the place's own view first; NaN where not good.
+    """
+    channel, view, scan = places.T[..., None]
+    scans = scan + np.arange(-reach, reach + 1)
+    inside = scans.clip(0, status.shape[-1] - 1)
+    values = np.stack([own[channel, inside] for own in views], 1).astype(np.float64)
     good = (status[channel, :, inside] == screening.GOOD) & (scans == inside)[..., None]
-    counts[~good.swapaxes(1, 2)] = np.nan
-    return np.where(suspects.view[:, None, None, None] == 0, counts, counts[:, ::-1])
+    values[~good.swapaxes(1, 2)] = np.nan
+    return np.where(view[..., None, None] == 0, values, values[:, ::-1])
 
 
-def _levels(counts: Floats, from_neighbours: np.bool_) -> Floats:
+def _quiet_deviation(evidence: Evidence, status: Codes, places: Ints, neighbours: bool) -> Floats:
+    """Return (place, view): how far a sample usually is from the level, in the scans about it."""
+    by_view = [evidence.facts[:, view, :2].swapaxes(1, 2) for view in (0, 1)]
+    means, variances = np.moveaxis(_surroundings(by_view, status, places, _QUIET_REACH), -1, 0)
+    within = _usual(variances, max(evidence.samples - 1, 1))
+    if not neighbours:
+        return np.sqrt(within)
+    between = _usual(np.diff(means) ** 2 / 2, 1)
+    return np.sqrt(np.fmax(within, within * (1 - 1 / evidence.samples) + between))
+
+
+def _usual(variances: Floats, freedom: int) -> Floats:
+    """Return the mean of variances, of which none counts for more than a few times their median."""
+    median = nan_median(variances) / (1 - 2 / (9 * freedom)) ** 3  # As Wilson and Hilferty have it.
+    clipped = np.minimum(variances, _MOST_OF_USUAL * median[..., None])
+    return np.asarray(np.nansum(clipped, -1) / (~np.isnan(clipped)).sum(-1))
+
+
+def _levels(counts: Floats, from_neighbours: bool) -> Floats:
     """Return the level of all but the outermost scans. A median follows ramps and steps."""
     own = nan_median(counts)
     if not from_neighbours:
@@ -129,27 +143,27 @@ def _levels(counts: Floats, from_neighbours: np.bool_) -> Floats:
     return nan_median(sliding_window_view(own, 2 * _LEVEL_REACH + 1, -1))
 
 
-def _loud_throughout(counts: Floats, strayed: Floats, limit: Floats) -> Bools:
+def _loud_throughout(residuals: Floats, limit: Floats) -> Bools:
     """Say whether most samples are witnesses: of the burst, or of it and its closest neighbours.
 
-    ``strayed`` is each sample's distance from the level, and ``limit`` what makes it a witness.
+    ``residuals`` are about the level, and ``limit`` is the size that makes a sample a witness.
     """
-    if counts.shape[-1] == 1:
-        return np.zeros(len(counts), bool)
-    variance = counts.var(-1, ddof=1)
+    if residuals.shape[-1] == 1:
+        return np.zeros(len(residuals), bool)
+    variance = residuals.var(-1, ddof=1)
     # A burst or two that are displaced as a whole show no noise, however far from the level.
-    scattered = np.minimum(strayed, np.sqrt(variance)[..., None])
+    scattered = np.minimum(np.abs(residuals), np.sqrt(variance)[..., None])
     witness = np.where(np.isnan(scattered), np.nan, scattered > limit[:, None, None, None])
     alone, close = (_highest_mean(witness, span, 1.0) > 1 / 2 for span in (1, _CLOSE))
     # A burst cannot vouch for itself if it holds a slope or a step.
-    allan_variance = (np.diff(counts[:, 0, _REACH]) ** 2).mean(-1) / 2
+    allan_variance = (np.diff(residuals[:, 0, _REACH]) ** 2).mean(-1) / 2
     alone[:, 0] &= variance[:, 0, _REACH] <= _STEEPEST_B1 * allan_variance
     return np.asarray((alone | close).any(-1))
 
 
-def _among_loud_bursts(strayed: Floats, limit: Floats) -> Bools:
+def _among_loud_bursts(residuals: Floats, limit: Floats) -> Bools:
     """Say whether some more scans about the suspect are loud, if no few samples may decide it."""
-    weights = np.minimum((strayed / limit[:, None, None, None]) ** 2, _MOST_WEIGHT)
+    weights = np.minimum((residuals / limit[:, None, None, None]) ** 2, _MOST_WEIGHT)
     return np.asarray((_highest_mean(weights, _WIDE, _MOST_WEIGHT) > _LOUD_WEIGHT).any(-1))
 
 
@@ -171,7 +185,7 @@ def _level_is_restless(counts: Floats, limit: Floats) -> Bools:
 
     That is loud noise too, of the kind that is slower than a burst.
     """
-    own, means = counts[:, 0, _REACH], counts[:, 0].mean(-1)
+    own, means = counts[:, _REACH], counts.mean(-1)
     moves = np.abs(np.diff(means)) > 2 * limit[:, None]
     busiest = sliding_window_view(moves, _REACH, -1).sum(-1).max(-1)
     displaced = np.ptp(own, axis=-1) < np.abs(means[:, _REACH] - nan_median(means))
@@ -186,9 +200,9 @@ def _garbled(own: Floats, least: Floats, evidence: Evidence) -> Bools:
     )
 
 
-def _flipped(own: Floats, level: Floats, quiet: Floats) -> Bools:
-    """Say which bursts have their worst sample a power of two from the level, and most near it."""
-    misses = np.sort(np.abs(own - level[:, None]))
+def _flipped(own: Floats, quiet: Floats) -> Bools:
+    """Say which bursts have their worst residual near a power of two, and most others small."""
+    misses = np.sort(np.abs(own))
     worst, tolerance = misses[:, -1], 1 + _FLIP_DEVIATIONS * quiet
     powers = 2.0 ** np.floor(np.log2(worst)) * np.array([[1], [2]])
     alone = misses[:, (own.shape[1] - 1) // 2] < worst / 2 if own.shape[1] > 1 else True
