@@ -74,7 +74,7 @@ def test_loud_noise_that_is_slower_than_a_burst_stays_in():
 @pytest.mark.parametrize("instrument", ["AVHRR", "MHS", "AMSU-A", "HIRS"])
 @pytest.mark.parametrize("loud", [False, True])
 def test_flipped_bits_in_one_burst_of_a_hundred_stay_out(instrument, loud):
-    """A flip of five deviations can pass, and is 1 % of an AMSU-A's figure, which has few samples."""
+    """A flip of five deviations can pass, and one such is 1 % of an AMSU-A orbit's figure."""
     rng = np.random.default_rng(1)
     noise = noise_of(instrument, rng)
     noise[:, :, noise.shape[2] * 2 // 3 :] *= 3 if loud else 1

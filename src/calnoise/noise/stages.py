@@ -99,7 +99,7 @@ class Statistic:
 
     variables: Mapping[str, Variable]
     measure: Callable[[GoodBursts], Values] | None = None
-    """From the counts of some blocks to arrays on (further axes, block). Each block stands alone."""
+    """From the counts of some blocks to arrays on (further axes, block). Each stands alone."""
     derive: Callable[[Orbit], Values] | None = None
     """From an orbit's block values so far, its thermometers and its instrument, to further ones."""
     sums: Callable[[Orbit], Values] | None = None

@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from calnoise._medians import nan_median
 from calnoise.kernels import screening
 from calnoise.kernels.types import Bools, Codes, Floats, Ints
+from calnoise.noise.axes import is_long_burst
 from calnoise.noise.prepare.evidence import Evidence, Step, Verdicts
 
 _SPIKE_CHANNELS = 3
@@ -26,7 +27,7 @@ _FEWEST_HEARD = 7  # Samples, besides the one under suspicion.
 # Of loud Gaussian noise, five samples in six do the first; of quiet noise, one in seven the second.
 _OF_MISS, _OF_QUIET = 1 / 12, 1.5
 _OF_FLOOR = 1 / 3  # One count, as far as rounding alone can take a sample from its level.
-_AGAINST_A_FLIP = 1.25  # Times as far, where a flipped bit would explain the suspect.
+_SHARE_OF_A_LONG_BURST = 1 / 3  # Witnesses that will do in place of a half.
 # Among more scans a sample counts by its square, in units of that limit, up to the first of these.
 # Quiet noise gives a mean of 0.4, so it takes three more flipped bits to pass the second.
 _MOST_WEIGHT, _LOUD_WEIGHT = 9.0, 1.6
@@ -94,7 +95,7 @@ def _damaged(evidence: Evidence, status: Codes, floor: float) -> Verdicts:
     flipped = _flipped(own, quiet[:, 0])
     least = np.fmax(_OF_QUIET * quiet[:, 0], _OF_FLOOR * evidence.settings.floor)
     limit = np.maximum(_OF_MISS * np.abs(own).max(-1), least)
-    loud = _loud_throughout(residuals, np.where(flipped, _AGAINST_A_FLIP, 1) * limit)
+    loud = _loud_throughout(residuals, limit)
     loud |= _among_loud_bursts(residuals, limit) | _level_is_restless(counts[:, 0], limit)
     damaged = ~loud | _garbled(own, least, evidence)
     verdicts = {cause: np.zeros(status.shape, bool) for cause in ("bit_error", "outlier")}
@@ -154,7 +155,9 @@ def _loud_throughout(residuals: Floats, limit: Floats) -> Bools:
     # A burst or two that are displaced as a whole show no noise, however far from the level.
     scattered = np.minimum(np.abs(residuals), np.sqrt(variance)[..., None])
     witness = np.where(np.isnan(scattered), np.nan, scattered > limit[:, None, None, None])
-    alone, close = (_highest_mean(witness, span, 1.0) > 1 / 2 for span in (1, _CLOSE))
+    enough = _SHARE_OF_A_LONG_BURST if is_long_burst(residuals.shape[-1]) else 1 / 2
+    alone = _highest_mean(witness, 1, 1.0) > enough
+    close = _highest_mean(witness, _CLOSE, 1.0) > 1 / 2
     # A burst cannot vouch for itself if it holds a slope or a step.
     allan_variance = (np.diff(residuals[:, 0, _REACH]) ** 2).mean(-1) / 2
     alone[:, 0] &= variance[:, 0, _REACH] <= _STEEPEST_B1 * allan_variance
