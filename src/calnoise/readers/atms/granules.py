@@ -77,11 +77,11 @@ def plan_orbits(spans: Iterable[Span]) -> list[Orbit]:
     one is cut at fixed times, an orbit apart, so that adding or losing files moves no cut; a
     piece of under a tenth of an orbit at either end stays with its neighbour.
     """
-    ordered = sorted({s for s in spans if not s.empty}, key=lambda s: (s.start, s.end, s.path))
+    ordered = sorted({s for s in spans if not s.empty}, key=_in_time)
     orbits = []
     for platform in sorted({span.platform for span in ordered}):
         own = [span for span in ordered if span.platform == platform]
-        starts, ends = np.array([(span.start, span.end) for span in own]).T
+        starts, ends = np.array([(span.start, span.end) for span in own], "M8[us]").T
         for first, last in _runs(sorted(part for span in own for part in span.stretches)):
             # The scan that the first packet belongs to may have started before it.
             edges = np.array([first - _SCAN, *_cuts(first, last), last + _SCAN])
@@ -93,6 +93,10 @@ def plan_orbits(spans: Iterable[Span]) -> list[Orbit]:
                 name = f"{platform}_ATMS_{stamp.item():%Y%m%dT%H%M%S}"
                 orbits.append(Orbit(name, platform, paths, since, until))
     return orbits
+
+
+def _in_time(span: Span) -> tuple[object, ...]:
+    return span.start.item(), span.end.item(), span.path  # numpy's own times compare slowly.
 
 
 def _runs(stretches: list[tuple[int, int]]) -> list[tuple[int, int]]:

@@ -162,7 +162,7 @@ def _fill_bursts(views: Views, view: int, packets: Packets, table: Integers, ste
             & (np.abs(delay - np.median(delay)) < _BURST_SLACK)
             & ~astray(records["angle"][judged] / layout.ANGLE_COUNTS)
         )
-    views.counts[whole[keep], view] = records["counts"][keep].transpose(0, 2, 1)
+    views.counts[whole[keep], view] = records["counts"].astype(np.uint16)[keep].transpose(0, 2, 1)
 
 
 def _degrees(packets: Packets, table: Integers) -> Floats:
