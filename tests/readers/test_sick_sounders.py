@@ -47,10 +47,21 @@ def test_flags_that_reject_the_louder_bursts_are_overruled(tmp_path, instrument,
 
 def test_flags_on_damaged_bursts_are_heeded_however_many(tmp_path):
     values = mhs_by_hand.counts(100)
-    values[0, 1, :30] = np.random.default_rng(0).integers(30_000, 65_000, (30, 4))
+    values[0, 1, :70] = np.random.default_rng(0).integers(30_000, 65_000, (70, 4))
     data = mhs_by_hand.level1b("MHS", values)
-    words(data, 3072)[:60, 16 + 1] = SPACE_BAD
-    assert np.flatnonzero(read(tmp_path, data).burst_flags[1]).tolist() == list(range(30))
+    words(data, 3072)[:85, 16 + 1] = SPACE_BAD
+    assert np.flatnonzero(read(tmp_path, data).burst_flags[1]).tolist() == list(range(70))
+
+
+@pytest.mark.parametrize("dead", [False, True])
+def test_flags_hide_neither_a_dead_channel_nor_a_very_noisy_one(tmp_path, dead):
+    values = mhs_by_hand.counts(100, noise=30 if dead else 2500)
+    values[1, 2] -= dead * (mhs_by_hand.CONTRASTS[2] - 5)
+    data = mhs_by_hand.level1b("MHS", mhs_by_hand.counts(100))
+    for view, start in enumerate((1284, 1308)):
+        words(data, 3072)[:, start + 3 : start + 24 : 6] = values[view, 2]
+    words(data, 3072)[:, 16 + 2] = SPACE_BAD | WARM_BAD
+    assert not read(tmp_path, data).burst_flags.any()
 
 
 def test_flags_on_a_whole_channel_of_hirs_or_the_avhrr_are_overruled(tmp_path):
@@ -94,6 +105,14 @@ def test_a_wheel_out_of_step_costs_its_cycles(tmp_path, samples, filters):
     found = read(tmp_path, data)
     assert found.burst_flags[7].values.tolist() == [both, 0, 0] * 3 + [both]
     assert "filter wheel" in found.faults
+
+
+def test_a_wheel_that_keeps_slipping_costs_its_cycle(tmp_path):
+    data = hirs()
+    for slip in range(1, 9):
+        counts = elements(data)[4, 1, 20 + slip, 2:22]
+        counts[:] = np.roll(counts, slip)
+    assert np.flatnonzero(read(tmp_path, data).burst_flags[7]).tolist() == [4]
 
 
 @pytest.mark.parametrize("samples", [4, 10, 48])

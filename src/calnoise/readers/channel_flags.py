@@ -20,8 +20,10 @@ _BITS = ((1 << 4, BurstFlag.SPACE_DO_NOT_USE), (1 << 5, BurstFlag.WARM_DO_NOT_US
 """For each view, its bit in a channel's quality word and what that becomes."""
 _FEW_SHARE, _FEW_BURSTS = 0.1, 2
 _LOUDER = 5.0  # Standard errors of the flagged bursts' variance.
-# Of the counts between the views: 70 K for a microwave sounder. No noise takes a sample so far.
-_WILD_SHARE = 0.25
+# A wild sample is this share of the counts between the views off, which is 70 K for a microwave
+# sounder. In a dead or very noisy channel, it is also so many times the usual distance off.
+_WILD_SHARE, _WILD_SCATTERS = 0.25, 10.0
+_FEWEST_TRUSTED = 5
 
 
 def weigh(
@@ -36,16 +38,27 @@ def weigh(
     overruled = []
     for row in np.flatnonzero((words & (_BITS[0][0] | _BITS[1][0])).any(1)).tolist():
         views = np.stack([space[row], warm[row]]).astype(np.float64)
-        levels = nan_median(nan_median(views))
-        reach = _WILD_SHARE * abs(levels[1] - levels[0])
-        for view, counts, level, (bit, flag) in zip(VIEWS, views, levels, _BITS, strict=True):
-            flagged = words[row] & bit > 0
+        marks = [words[row] & bit > 0 for bit, _ in _BITS]
+        levels, scatters = np.transpose(list(map(_level_and_scatter, views, marks)))
+        reach = np.fmax(_WILD_SHARE * abs(levels[1] - levels[0]), _WILD_SCATTERS * scatters.max())
+        for view, counts, level, flagged, (_, flag) in zip(
+            VIEWS, views, levels, marks, _BITS, strict=True
+        ):
             sound = (np.abs(counts - level) <= reach).all(1)
             if _would_bias(counts[sound], flagged[sound]):
                 overruled.append((int((flagged & sound).sum()), view, channels[row]))
                 flagged &= ~sound
             flags[row, flagged] |= int(flag)
     return flags, [_sentence(overruled, words.shape[1])] if overruled else []
+
+
+def _level_and_scatter(counts: NDArray[np.float64], flagged: Mask) -> tuple[float, float]:
+    """Return a view's median and the median distance from it, of the unflagged bursts if enough."""
+    measured = ~np.isnan(counts).all(1)
+    trusted = measured & ~flagged
+    samples = counts[trusted if trusted.sum() >= _FEWEST_TRUSTED else slice(None)].ravel()
+    level = float(nan_median(samples))
+    return level, float(nan_median(np.abs(samples - level)))
 
 
 def _would_bias(counts: Counts, flagged: Mask) -> bool:

@@ -15,7 +15,8 @@ _SETTLING = 2
 # A sample is displaced if it is this far from its burst's median, in counts and in usual steps.
 _LEAST_COUNTS, _LEAST_STEPS = 20.0, 12.0
 _STEADY = 0.1  # Two samples are displaced alike if they differ by under this share of it.
-_FEWEST_CHANNELS, _MOST_CHANNELS_SHARE = 4, 0.7
+_FEWEST_CHANNELS, _MOST_SHARE = 4, 0.7
+_FEWEST_SAMPLES = 3  # The analysis replaces fewer.
 
 
 def mirror_elsewhere(encoder: NDArray[np.integer], target: int) -> Mask:
@@ -40,14 +41,28 @@ def mirror_elsewhere(encoder: NDArray[np.integer], target: int) -> Mask:
 def wheel_out_of_step(counts: NDArray[np.floating]) -> Mask:
     """Say which lines of (channel, line, sample) counts hold samples through the wrong filter.
 
-    Several channels then stand at another level, at the same samples. Noise, however loud, does
-    not stand still.
+    Several channels are then displaced in the same samples, and either stand still there or have
+    the level of another channel. Noise, however loud, does neither.
     """
     values = counts.astype(np.float64)
-    offset = np.abs(values - nan_median(values)[..., None])
-    offset = np.minimum(offset[..., 1:], offset[..., :-1])
-    steps = np.abs(np.diff(values))
-    displaced = offset > np.maximum(_LEAST_STEPS * nan_median(steps)[..., None], _LEAST_COUNTS)
-    steady = (displaced & (steps < _STEADY * offset)).sum(0)
-    shared = (steady >= _FEWEST_CHANNELS) & (steady >= _MOST_CHANNELS_SHARE * displaced.sum(0))
-    return np.asarray(shared.sum(-1) >= 2)
+    level, steps = nan_median(values), np.abs(np.diff(values))
+    reach = np.maximum(_LEAST_STEPS * nan_median(steps), _LEAST_COUNTS)
+    offset = np.abs(values - level[..., None])
+    displaced = offset > reach[..., None]
+    lines = np.flatnonzero((displaced.sum(0) >= _FEWEST_CHANNELS).sum(-1) >= _FEWEST_SAMPLES)
+    torn = np.zeros(counts.shape[1], bool)
+    for line in lines.tolist():
+        away, nearer = displaced[:, line], np.minimum(offset[:, line, 1:], offset[:, line, :-1])
+        both = away[:, 1:] & away[:, :-1]
+        steady = _mostly(steps[:, line] < _STEADY * nearer, both, _FEWEST_SAMPLES - 1)
+        to_levels = np.abs(values[:, line, :, None] - level[:, line])
+        foreign = np.asarray((to_levels < reach[:, line] / 2).any(-1))
+        torn[line] = steady or _mostly(foreign, away, _FEWEST_SAMPLES)
+    return torn
+
+
+def _mostly(holds: Mask, displaced: Mask, fewest: int) -> bool:
+    """Say whether something holds for most displaced channels, in most samples with several."""
+    channels = displaced.sum(0)
+    agree = (holds & displaced).sum(0) >= np.maximum(_FEWEST_CHANNELS, _MOST_SHARE * channels)
+    return bool(agree.sum() >= max(fewest, _MOST_SHARE * (channels >= _FEWEST_CHANNELS).sum()))
