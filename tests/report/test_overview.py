@@ -42,7 +42,7 @@ def amsua(number, platform, faulty):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("missions")
-    for platform, orbits in (("NOAA-15", 8), ("NOAA-16", 1), ("NOAA-18", ORBITS)):
+    for platform, orbits in (("NOAA-15", ORBITS), ("NOAA-16", 1), ("NOAA-18", ORBITS)):
         for number in range(orbits):
             product = amsua(number, platform, faulty=platform == "NOAA-18")
             calnoise.write_product(product, folder / f"{platform}_{number}.noise.nc")

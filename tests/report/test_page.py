@@ -231,6 +231,21 @@ def test_no_exponent_is_quoted_where_no_power_law_fits():
     assert colour.name == "mixed" and re.fullmatch(r"\d+\s% off any power law", colour[1])
 
 
+@pytest.mark.usefixtures("no_plots")
+def test_solar_channels_are_held_against_their_signal_to_noise_ratio(tmp_path):
+    noise = {"1": Noise(allan_deviation=0.5), "2": Noise(allan_deviation=3.0)}
+    slopes = {"1": 0.055, "2": 0.055}
+    text = process(
+        tmp_path,
+        {"orbit": simulate_avhrr(scans=1000, noise=noise, reflectance_slopes=slopes).bursts},
+    )
+    snr = calnoise.pool(calnoise.open_product(tmp_path / "out")).snr.sel(channel="2").item()
+    assert said(text, "^Channel 1: the SNR meets the specification")
+    assert said(text, f"^Channel 2: the SNR, {number(snr)}, is under the specified 9")
+    assert "Reflectance noise <small>% albedo</small>" in text
+    assert f">{number(snr - 9, 2)}</td>" in text
+
+
 def test_words():
     assert channel_list(["1", "2", "3", "4", "6", "3b"]) == "Channels 1 to 4, 6 and 3b"
     assert [number(v) for v in (0.03049, 999.7, 12345, 100)] == ["0.0305", "1000", "12300", "100"]

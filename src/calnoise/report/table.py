@@ -133,7 +133,7 @@ def _noise(summary: Subject, places: list[int]) -> Iterator[Column]:
 def _further(summary: Subject) -> list[str]:
     """Return the figures beyond the instrument's estimators that add something."""
     pooled = summary.pooled
-    asked = {*summary.instrument.beside_headline, "reflectance_noise", "snr"} & pooled.keys()
+    asked = {*summary.instrument.beside_headline, "reflectance_noise", "snr"}
     if not (np.abs(pooled["pixel_nedt"] / pooled[summary.headline] - 1) > _DIFFERENT).any():
         asked.discard("pixel_nedt")
     asked |= {own.variable for own in summary.specifications if own}
