@@ -14,9 +14,12 @@ def quiet():
     return product_of(*np.rint(analogue(0, 0.3, 8000, correlation=0.6, offset=0.15)))
 
 
-def assert_round_trip(product, seed, within=0.05):
+def assert_round_trip(product, seed, within=0.05, draws=1):
     before = calnoise.pool(product)
-    after = calnoise.pool(calnoise.characterise(calnoise.draw_noise(product, seed=seed)))
+    drawn = calnoise.draw_noise(product, seed=seed, draws=draws)
+    pooled = [calnoise.pool(calnoise.characterise(drawn.isel(draw=n))) for n in range(draws)]
+    names = ["allan_deviation", "scan_allan_deviation", "nedt", "b1", "burst_pattern"]
+    after = sum(own[[*names, "spectral_exponent"]] for own in pooled) / draws
     for name in ("allan_deviation", "scan_allan_deviation", "nedt"):
         np.testing.assert_allclose(after[name], before[name], rtol=within)
     np.testing.assert_allclose(after.b1, before.b1, atol=0.08)
@@ -33,7 +36,7 @@ def test_the_real_orbit_comes_back_from_its_draws(noaa17, seed):
 
 def test_the_real_sounder_comes_back_from_its_draws(amsua):
     alive = [name for name in amsua.channel.values if name not in ("11", "14")]
-    assert_round_trip(amsua.sel(channel=alive), 0, within=0.1)
+    assert_round_trip(amsua.sel(channel=alive), 0, within=0.1, draws=3)
 
 
 def test_colour_and_pattern_come_back():

@@ -195,8 +195,8 @@ def test_calibrations_that_are_far_apart(stored):
     assert data.attrs["window_scans"] == 1
     pixel, mean = (data.unc[name].total_unc() for name in ("earth_counts", "space_counts"))
     assert pixel[:, :5].mean() == pytest.approx(warm.std(-1, ddof=1).mean(), rel=0.03)
-    assert (data.uncertainty_flag[:, 5] == 1).all()  # Two cycles give only a bound.
-    assert (pixel[:, 5] > warm.std(-1, ddof=1).mean()).all()
+    assert (data.uncertainty_flag[:, 5] == 1).all()  # Two cycles only bound a mean's noise.
+    np.testing.assert_allclose(pixel[:, 5] ** 2, warm[:, 25:].var(-1, ddof=1).mean(-1))
     assert mean[:, :5].mean() == pytest.approx((space - level[0]).mean(-1).std(), rel=0.2)
     assert_propagates(data)
     with pytest.raises(calnoise.SettingsError, match="256 s apart"):

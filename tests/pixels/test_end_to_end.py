@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
-from support.earth_views import calibrated_orbit
+from scipy.ndimage import uniform_filter1d
+from support.earth_views import calibrated_orbit, flicker
+from support.plain_bursts import bursts_of
 
 import calnoise
 from calnoise.montecarlo import uncertainty_input
@@ -66,6 +69,42 @@ def test_noise_under_half_a_count():
     found, _ = ratios("AVHRR", 5000, 51, 0.3)
     assert_allclose(found[2], 1, atol=0.07)
     assert_allclose(found[:2], 1, atol=0.2)
+
+
+def stated_in_counts(signal, place, window):
+    """Return both parts for a sounder of 1 count/K, whose scans are (channel, scan, sample)."""
+    space, warm = np.rint([signal[..., 104:108], signal[..., 124:128] + 280])
+    bursts = bursts_of(space, warm, gain=np.ones(signal.shape[:2]))
+    coords = {"channel": bursts.channel, "time": bursts.time}
+    scenes = xr.DataArray(
+        np.full(signal.shape[:2], 2.73 + 280 * place), coords, ("channel", "scan")
+    )
+    stated = calnoise.pixel_uncertainty(calnoise.characterise(bursts), scenes, window=window)
+    averages = (1 - place) * space.mean(-1) + place * (warm.mean(-1) - 280)
+    parts = [
+        np.sqrt((stated[name] ** 2).mean("scan")) for name in ("u_independent", "u_structured")
+    ]
+    return *parts, uniform_filter1d(averages, window)
+
+
+def test_flicker_that_goes_on_within_a_scan_is_not_all_shared():
+    """As on ATMS, a scan lasts 148 samples, of which the first 96 see the Earth."""
+    rng = np.random.default_rng(0)
+    signal = (5 * flicker(rng, (2, 2000 * 148)) + rng.normal(0, 10, (2, 2000 * 148))).reshape(
+        2, -1, 148
+    )
+    independent, structured, calibration = stated_in_counts(signal, 0.8, 7)
+    errors = signal[..., :96] - calibration[..., None]
+    assert_allclose(independent, np.sqrt(errors.var(-1, ddof=1).mean(-1)), rtol=0.05)
+    assert_allclose(structured, errors.mean(-1).std(-1), rtol=0.15)
+
+
+def test_quiet_noise_on_a_steady_level_that_no_block_resolves():
+    levels = np.array([0.0, 0.25, 0.43, 0.5])[:, None, None]
+    signal = np.random.default_rng(0).normal(levels, 0.3, (4, 3000, 128))
+    independent, structured, calibration = stated_in_counts(signal, 0.8, 7)
+    assert_allclose(independent, np.hypot(0.3, 12**-0.5), rtol=0.07)
+    assert_allclose(structured, np.sqrt(np.mean((calibration - levels[:, 0]) ** 2, 1)), rtol=0.2)
 
 
 @pytest.mark.parametrize("kind", ["slow", "offsets"])

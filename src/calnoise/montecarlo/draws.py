@@ -110,7 +110,8 @@ def _draw(
 ) -> Floats:
     """Return the analogue signal, (view, draw, channel, scan, sample)."""
     within, between = map(square_root, (model.sample_correlation(), model.offset_correlation()))
-    own, *common, _ = (np.sqrt(part).repeat(slots, -1) for part in model.offsets)
+    parts = model.offsets.own, model.offsets.common, model.offsets.flicker, model.offsets.walk
+    own, *common = (np.sqrt(part).repeat(slots, -1) for part in parts)
     colours = _colours(model, shape[2])
     edges = np.cumsum([0, *slots])
     # A burst's mean is drawn from the mean of the white noise, on which its departures do not draw.

@@ -95,14 +95,15 @@ class Model(MeasuredOrbit):
     def independent_variance(self, samples: int) -> Floats:
         """Return the analogue variance of a mean of so many neighbours, less the scan's offset."""
         runs = sliding_window_view(self.shape, samples, axis=-2).mean(-1)
-        variance = self.white_variance + (runs**2).sum(-1).mean(-1)
+        variance = self.white_variance + (runs**2).sum(-1).mean(-1) + self.offsets.within_line
         if not self.has_curves:  # Such a burst is a whole line, so an Earth line has its pattern.
             variance += sliding_window_view(self.pattern, samples, -1).mean(-1).var(-1)
         return np.asarray(variance)
 
     def line_variance(self) -> Floats:
         """Return the variance of the offset of an Earth line that its calibration does not have."""
-        return self.offsets.own + (not self.has_curves) * _BEYOND_A_CYCLE * self.offsets.common
+        beyond = (not self.has_curves) * _BEYOND_A_CYCLE * self.offsets.common
+        return np.maximum(self.offsets.own - self.offsets.within_line, 0) + beyond
 
     def drift_variance(self) -> Floats:
         """Return what the level's slope adds to a scan-to-scan variance."""
@@ -230,8 +231,10 @@ def _complete_samples(model: Model, within: Floats, bound: Floats, bounds: bool)
     if not bounds:
         beside = both_views(variance, values["scan_count"])
         beside = np.where(np.isnan(beside), model.pooled(beside)[..., None], beside)
-        bound = np.fmin(bound, beside)
-        model.bounded = model.bounded & np.isnan(variance) & np.isnan(beside)
+        spread = sample_error.from_spread(values, np.isnan(variance))[..., None] ** 2
+        guess = np.fmin(beside, np.where(spread < bound, spread, np.nan))
+        model.bounded = model.bounded & np.isnan(variance) & np.isnan(guess)
+        bound = np.fmin(bound, guess)
     model.sample_variance = np.where(model.known, np.where(variance > 0, variance, bound), np.nan)
 
 
@@ -284,8 +287,8 @@ def _with_curves(model: Model, within: Floats, window: int) -> Floats:
     own = np.maximum(variance - within, 0) / found.shared()[..., None]
     unlike = (apart.any(-1) & (found.shared() > 0))[..., None] & np.isfinite(own)
     scale = np.where(unlike, own, scale)
-    *fast, bend = (part[..., None] for part in found)
-    model.offsets = Offsets._make([*(part * scale for part in fast), bend * np.ones(scale.shape)])
+    model.offsets = Offsets._make(part[..., None] * scale for part in found)
+    model.offsets = model.offsets._replace(bend=found.bend[..., None] * np.ones(scale.shape))
     return np.asarray(variance - model.offsets.shared())
 
 
@@ -317,7 +320,7 @@ def _with_cycles(model: Model, window: int) -> Floats:
         bend = np.fmax(curved - (white + np.nan_to_num(line))[:, None], 0)
     none = np.zeros(variance.shape)
     own = np.nan_to_num(line)[:, None, None] - common + none
-    model.offsets = Offsets(own, common + none, none, none, bend[..., None] + none)
+    model.offsets = Offsets(own, common + none, none, none, bend[..., None] + none, none)
     return np.asarray(variance - pattern)
 
 

@@ -30,6 +30,9 @@ _FIRST_TERM, _FURTHER_TERM, _SEEN_IN_OTHER_VIEW = (
 _MODEL_ERROR = 0.06
 _SHORTEST_FIT = 16  # Scans.
 _SIGMAS = 3.0
+# 1/f noise that goes on up to the rate of the samples adds up to this many times its slower part
+# to the mean of a short burst: 2 for ATMS, and 4 for the AVHRR.
+_FASTER_THAN_A_SCAN = 4.0
 _WHITE_IN_FLICKER = 1 / np.mean(np.sin(np.pi * _FREQUENCIES) ** 2 / _FREQUENCIES)
 
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
@@ -52,6 +55,8 @@ class Offsets(NamedTuple):
     """The views have these two in common too."""
     bend: Floats
     """The square of the level's second difference, over 6."""
+    within_line: Floats
+    """The part of ``own`` that is 1/f noise faster than a scan, and so changes along a line."""
 
     def shared(self) -> Floats:
         """Return what a scan's offset adds to the scan-to-scan variance of a sample."""
@@ -117,9 +122,11 @@ def fit_offsets(
     coefficients, deviance = _fit(basis, np.where(usable, variance / scale, 1.0), freedom)
 
     count = _CHOICES.sum(1)
-    cost = deviance + _FURTHER_TERM * count + (_FIRST_TERM - _FURTHER_TERM) * (count > 0)
-    alone = _CHOICES[cost.argmin(-1)]
-    seen = ~(_CHOICES & ~alone[:, ::-1, None]).any(-1)
+    penalty = _FURTHER_TERM * count + (_FIRST_TERM - _FURTHER_TERM) * (count > 0)
+    cost = deviance + penalty
+    together = (deviance.sum(1) + penalty + _SEEN_IN_OTHER_VIEW * count).argmin(-1)
+    elsewhere = _CHOICES[cost.argmin(-1)][:, ::-1] | _CHOICES[together][:, None]
+    seen = ~(_CHOICES & ~elsewhere[:, :, None]).any(-1)
     cost = np.where(seen, deviance + _SEEN_IN_OTHER_VIEW * count, cost)
     best = cost.argmin(-1)
     chosen = np.take_along_axis(coefficients, best[..., None, None], 2)[:, :, 0] * scale
@@ -133,11 +140,12 @@ def fit_offsets(
     sigmas = further / both * np.sqrt(freedom[..., 1].min(1))
     share = np.where(sigmas > _SIGMAS, further / np.sqrt(excess.clip(0).prod(1)), 0.0)
     common = np.minimum(share, 1)[:, None] * excess.clip(0)
+    within_line = np.clip(excess - common, 0, _FASTER_THAN_A_SCAN * flicker)
     # If it is less, the quickest of the 1/f noise changes from one view to the next.
     quick = _WHITE_IN_FLICKER * flicker
     apart = np.where(sigmas < -2, -further / np.sqrt(quick.prod(1)), 0.0)
     common += (1 - np.minimum(apart, 1))[:, None] * quick
-    return Offsets(excess + quick - common, common, flicker - quick, walk, bend)
+    return Offsets(excess + quick - common, common, flicker - quick, walk, bend, within_line)
 
 
 def _fit(basis: Floats, variance: Floats, freedom: Floats) -> tuple[Floats, Floats]:

@@ -25,7 +25,7 @@ _NEEDED = (
     *("mean_allan_deviation", "mean_hadamard_deviation", "mean_allan_terms"),
     *("channel_correlation", "scan_channel_correlation", "other_channel_name"),
     *("gain", "warm_temperature", "warm_radiance", "b1", "b1_corrected"),
-    *("allan_deviation_corrected", "scan_allan_deviation_by_size"),
+    *("allan_deviation_corrected", "standard_deviation", "scan_allan_deviation_by_size"),
 )
 _MATRICES = ("channel_correlation", "scan_channel_correlation", "burst_channel_correlation")
 

@@ -6,7 +6,7 @@ Below it, the measured variance depends on where the level of the view lies with
 is the value for which the rounded model gives the measured one.
 """
 
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtr
@@ -85,13 +85,31 @@ def from_whole_bursts(values: Values, means: Floats, edges: Ints) -> Floats:
     return result
 
 
-@cache
+def from_spread(values: Values, unresolved: Bools) -> Floats:
+    """Return by channel and view the s that ``unresolved`` blocks show together, or NaN.
+
+    Their levels are taken as steady, so any drift or pattern makes it too high.
+    """
+    spread, result = values["standard_deviation"], np.full(unresolved.shape[:2], np.nan)
+    chosen = unresolved & (spread > 0) & is_quiet(spread, values) & (code_width(values) == 1)
+    for at in map(tuple, np.argwhere(chosen.any(-1))):
+        means, scans = (values[name][at][chosen[at]] for name in ("mean_counts", "scan_count"))
+        samples = scans * values["burst_pattern"].shape[2]
+        table = _variance_by_mean(int(samples.mean()))
+        expected = np.array([np.interp(np.abs(means - np.rint(means)), *row) for row in table])
+        # Half a sample is taken to have reached a third code, as above.
+        measured = spread[at][chosen[at]] ** 2 @ samples + 1
+        result[at] = np.interp(measured, np.maximum.accumulate(expected @ samples), _SIGMAS)
+    return result
+
+
+@lru_cache(maxsize=8)
 def _variance_by_mean(samples: int) -> Floats:
     """Return a rounded burst's mean, from 0 to 1/2, and its variance, as (sigma, 2, level).
 
     The variance is corrected for being looked up at a mean that has an error of its own.
     """
-    levels, codes = np.linspace(0, 0.5, 51)[:, None], np.arange(-5, 7)
+    levels, codes = np.linspace(0, 0.5, 201)[:, None], np.arange(-5, 7)
     chances = np.diff(ndtr((np.arange(-5.5, 7) - levels) / _SIGMAS[:, None, None]))
     mean = chances @ codes
     variance = chances @ codes**2 - mean**2
