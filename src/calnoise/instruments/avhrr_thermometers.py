@@ -82,7 +82,8 @@ def thermometer_readings(
         doubts = list(map(doubt, choices))
         choices = [one for one, own in zip(choices, doubts, strict=True) if own == min(doubts)]
     # Of those that are left, the true one makes the thermometers agree best.
-    return _sound(min(map(read, choices), key=_disagreement))
+    readings = list(map(read, choices))
+    return _sound(min(readings, key=_disagreement) if len(readings) > 1 else readings[0])
 
 
 def _disagreement(readings: Sequence[Readings]) -> float:

@@ -12,6 +12,7 @@ Times are whole milliseconds since 1970 throughout.
 from bisect import bisect
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil, floor
 from typing import NamedTuple
 
 import numpy as np
@@ -147,9 +148,12 @@ class _File:
         self.numbers = np.asarray(numbers)
         self.period = 1000 * scan_period
         self.slack = _CLOCK_STEP + self.period / 2
+        told = np.array([stated.start, stated.end, stated.named], "M8[ns]")
         self.start, self.end, self.named = (
-            int(one.astype("M8[ms]").astype(np.int64)) if life.holds(one) else None
-            for one in (stated.start, stated.end, stated.named)
+            nanoseconds // 1_000_000 if alive else None
+            for nanoseconds, alive in zip(
+                told.view(np.int64).tolist(), life.holds(told), strict=True
+            )
         )
         self.span = None
         if self.start and self.end and 0 <= self.end - self.start <= _LONGEST_FILE:
@@ -165,11 +169,15 @@ class _File:
                 return [_Stretch(rows, rows)]
             rows = rows[steady]
             cuts = self._jumps(rows)
-        return [_Stretch(part, part) for part in np.split(rows, cuts)]
+        return [_Stretch(part, part) for part in (np.split(rows, cuts) if len(cuts) else [rows])]
 
     def _jumps(self, rows: Integers) -> Integers:
         steps = np.diff(self.ms if len(rows) == len(self.ms) else self.ms[rows])
-        at = np.flatnonzero((steps < self.period - self.slack) | (steps > self.period + self.slack))
+        # Whole numbers, so that the steps are not turned into floats to be compared.
+        shortest, longest = ceil(self.period - self.slack), floor(self.period + self.slack)
+        at = np.flatnonzero((steps < shortest) | (steps > longest))
+        if not len(at):
+            return at
         counted = self._counted(rows[at], rows[at + 1])
         # The numbers of repeated scans step back with their times.
         counted -= (

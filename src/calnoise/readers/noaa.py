@@ -64,7 +64,7 @@ def pod_times(date: ArrayLike, ms: ArrayLike) -> Times:
 def full_year(two_digits: ArrayLike) -> NDArray[np.int64]:
     """Return the year, from 1970 to 2069, that has these last two digits."""
     year = np.asarray(two_digits, np.int64)
-    return year + 1900 + 100 * (year < 70)
+    return year + np.where(year < 70, 2000, 1900)
 
 
 def wild_numbers(numbers: ArrayLike, time: Times, scan_period: float) -> NDArray[np.bool_]:
@@ -134,7 +134,7 @@ def gather(layout: np.dtype[np.void], windows: Iterable[Bytes]) -> Records:
         rows[count : count + len(window)].view(packed)[:, 0] = wanted
         count += len(window)
     rows = rows[:count]
-    if not rows[:, :_LEAD].view(np.uint64).all():
+    if np.count_nonzero(rows[:, :_LEAD].view(np.uint64)) < count:
         rows = rows[rows.any(axis=1)]
     return rows.view(compact)[:, 0]
 

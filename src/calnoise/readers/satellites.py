@@ -6,6 +6,7 @@ own. So a number is believed only if its satellite could send data on the file's
 
 import re
 from collections.abc import Mapping
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -63,8 +64,8 @@ class Satellite(NamedTuple):
 def data_set_name(source: Source, in_header: bytes) -> DataSetName:
     """Read the name from the header, else from the archive header, else from the file's name."""
     stored = (in_header, source.head[_NAME_IN_ARCHIVE_HEADER])
-    texts = [name.decode(encoding) for name in stored for encoding in ("latin-1", "cp500")]
-    for text in [*texts, source.path.name]:
+    texts = (name.decode(encoding) for name in stored for encoding in ("latin-1", "cp500"))
+    for text in chain(texts, [source.path.name]):
         if match := _DATA_SET_NAME.search(text.upper()):
             year, day, hour, minute = map(int, match.groups()[1:])
             start = noaa.scan_times(noaa.full_year(year), day, (60 * hour + minute) * 60_000)

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from calnoise._medians import nan_median
 from calnoise.instruments.avhrr_constants import SLOPE_RANGE, SOLAR
-from calnoise.readers import agreement
+
+_SAMPLED_SCANS = 15
 
 
 def of_file(stored: NDArray[np.integer], scales: Sequence[float]) -> dict[str, float]:
@@ -19,7 +19,11 @@ def of_file(stored: NDArray[np.integer], scales: Sequence[float]) -> dict[str, f
     A file has one slope a channel, so the median of some scans is taken, which no bit error moves.
     Of several ``scales`` only one can make a word a possible slope.
     """
-    some = stored[agreement.sample(len(stored))].T[:, :, None] / np.array(scales)
-    possible = np.where((some >= SLOPE_RANGE[0]) & (some <= SLOPE_RANGE[1]), some, np.nan)
-    medians = nan_median(possible.reshape(len(possible), -1)).tolist()
-    return {name: slope for name, slope in zip(SOLAR, medians, strict=False) if slope > 0}
+    low, high = SLOPE_RANGE
+    some = stored[:: max(len(stored) // _SAMPLED_SCANS, 1)].T.tolist()
+    slopes = {}
+    for name, words in zip(SOLAR, some, strict=False):
+        scaled = [word / scale for word in words for scale in scales]
+        if possible := sorted(slope for slope in scaled if low <= slope <= high):
+            slopes[name] = possible[len(possible) // 2]
+    return slopes

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from calnoise.bursts import BurstFlag, ScanFlag, make_bursts
-from calnoise.config import Config
+from calnoise.config import Calibration, Config
 from calnoise.instruments import own_settings
 from calnoise.instruments.avhrr import THIRD_GENERATION, Avhrr, channel_names
 from calnoise.kernels.telemetry import copy_bursts, unpack_triples
@@ -138,8 +138,8 @@ def to_bursts(
     unsynced, timeless = ~synced & synced.any(), np.isnat(scans.dates.time)
     if (lost := np.count_nonzero(unsynced | timeless)) > max(len(words) // 20, 3):
         faults = [*faults, f"{lost} of {len(words)} scans are damaged: no sync or no possible time"]
-    unusable, bad_time = scans.do_not_use | unsynced, scans.bad_time | scans.dates.bad
-    scan_flags = unusable * np.uint8(ScanFlag.DO_NOT_USE) | bad_time * np.uint8(ScanFlag.BAD_TIME)
+    scan_flags = (scans.do_not_use | unsynced).view(np.uint8) * int(ScanFlag.DO_NOT_USE)
+    scan_flags |= (scans.bad_time | scans.dates.bad).view(np.uint8) * int(ScanFlag.BAD_TIME)
     arrays: dict[Hashable, np.ndarray] = {
         "space_counts": space,
         "warm_counts": warm,
@@ -170,8 +170,10 @@ def _check(scans: Scans, arrays: dict[Hashable, np.ndarray], config: Config) -> 
     """Check the thermometers, and our reading against NOAA's calibration, in a sample of scans."""
     names = arrays["channel_name"].tolist()
     thermal = [name for name in checks.THERMAL if name in names]
-    settings = own_settings("AVHRR", config.calibration)
-    avhrr = Avhrr(scans.platform, thermal, scans.scan_period, settings)
+    avhrr = _as_built(scans.platform, tuple(thermal), scans.scan_period)
+    if config.calibration.constants:
+        settings = own_settings("AVHRR", config.calibration)
+        avhrr = Avhrr(scans.platform, thermal, scans.scan_period, settings)
     usable = arrays["scan_flags"] == 0
     rows = checks.sampled_scans(usable)
     if not len(rows):
@@ -194,6 +196,12 @@ def _check(scans: Scans, arrays: dict[Hashable, np.ndarray], config: Config) -> 
     older = len(terms) == 2 or scans.platform not in THIRD_GENERATION
     found = checks.compare(avhrr, terms, space, warm, kelvin, older)
     return Agreement([*faults, *found.faults], found.attrs)
+
+
+@cache
+def _as_built(platform: str, channels: tuple[str, ...], scan_period: float) -> Avhrr:
+    """Return the instrument for the checks, which depend on no setting but the constants."""
+    return Avhrr(platform, channels, scan_period, Calibration())
 
 
 def _assemble(
