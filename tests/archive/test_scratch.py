@@ -2,8 +2,9 @@
 
 import errno
 import gzip
+import io
 import os
-import shutil
+from pathlib import Path
 
 import pytest
 from support.archives import assert_same_results, process, products, statuses, temporaries
@@ -49,28 +50,37 @@ def test_granules_of_many_containers_are_not_all_kept(tmp_path, monkeypatch):
 
 def test_a_full_scratch_folder_fails_its_container_alone(tmp_path, monkeypatch):
     inputs = write(tmp_path / "in", {"a.tgz": tgz(orbits(3)), "b.tgz": tgz({"b": orbit_bytes(5)})})
-    copy, copies = shutil.copyfileobj, []
+    opened, real_open = [], Path.open
 
-    def fill_up(*arguments):
-        copies.append(copy(*arguments))
-        if len(copies) == 3:
+    class Full(io.BytesIO):
+        def write(self, _):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(shutil, "copyfileobj", fill_up)
+    def fill_up(path, mode="r", *more, **options):
+        opened.append(mode)
+        is_third = mode == "w+b" and opened.count(mode) == 3
+        return Full() if is_third else real_open(path, mode, *more, **options)
+
+    monkeypatch.setattr(Path, "open", fill_up)
     out = tmp_path / "out"
     failed, _ = process(inputs, out).files
     assert statuses(out) == {"a.tgz": "failed", "b": "done"} and not temporaries(out)
-    assert f"{out}/.calnoise (No space left" in failed.reason and "setting scratch" in failed.reason
+    assert (
+        f"left on device) in {out}/.calnoise" in failed.reason
+        and "setting scratch" in failed.reason
+    )
     assert process(inputs, out).counts["done"] == 3
 
 
 @pytest.mark.slow
 def test_workers_share_one_container_and_enter_nothing_of_a_damaged_one(tmp_path):
-    """Its members are unpacked slowly, so they are done before the damage shows."""
-    files = {f"{n}": orbit_bytes(n) for n in range(4)} | {"z.txt": b"Text.\n" * 60_000_000}
+    """The damage shows only at the end, in a long text after the orbits."""
+    files = {f"{n}": orbit_bytes(n) for n in range(4)} | {"z.txt": b"Text.\n" * 10_000_000}
     packed, out = bytearray(tgz(files)), tmp_path / "out"
     packed[-6] ^= 1  # Its checksum.
     inputs = write(tmp_path / "in", {"0": orbit_bytes(7), "1": orbit_bytes(8), "order": packed})
-    run = process(inputs, out, scheduler=None, workers=2)
-    assert (run.counts["done"], run.counts["failed"], len(products(out))) == (2, 6, 2)
+    totals = []
+    run = process(inputs, out, scheduler=None, workers=2, progress=lambda *at: totals.append(at[2]))
+    assert (run.counts["done"], run.counts["failed"], len(products(out))) == (2, 5, 2)
+    assert max(totals) > 3  # Members became jobs.
     assert not temporaries(out)

@@ -199,7 +199,7 @@ class Driver:
         self._account.enter(state.job, state.result)
         if state.has_granules and len(self._at_hand) < _KEPT_FOR_JOINING:
             self._at_hand.add(state.job)
-        elif state.started or state.result.entry.outcome == "failed":
+        elif state.started or state.result.entry.outcome in ("failed", "container"):
             scratch.clear(self._context, state.job)
 
     def _let_last_copies_count(self, container: Job) -> None:

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from calnoise.errors import InputError
@@ -50,16 +51,20 @@ def list_members(source: Source) -> list[Member]:
     return list(_members(source, _Allowance(source), read=False))
 
 
-def walk(source: Source) -> Iterator[Member]:
-    """Yield each file with its bytes in hand, in one pass. Containers inside are entered."""
+def walk(source: Source, scratch: Path | None = None) -> Iterator[Member]:
+    """Yield each file with its bytes in hand, in one pass. Containers inside are entered.
+
+    With ``scratch``, the bytes are in files in that folder.
+    """
     # The member of a listed container is one level down already.
-    return _walk(source, _Allowance(source), depth=2 if source.location.entry else 1)
+    return _walk(source, _Allowance(source, scratch), depth=2 if source.location.entry else 1)
 
 
 class _Allowance:
-    """What one container may unpack to, together with all those inside it."""
+    """What one container may unpack to, together with all those inside it, and where."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, scratch: Path | None = None) -> None:
+        self.scratch = scratch
         self.members = MOST_MEMBERS
         self.bytes = max(source.max_unpacked_gib * 2**30, LARGEST_RATIO * source.stored_size)
         self._gib = source.max_unpacked_gib
@@ -118,7 +123,8 @@ def _members(source: Source, allowance: _Allowance, read: bool) -> Iterator[Memb
                 problem = _problem(header, source)
                 if read and not problem:
                     try:
-                        location = replace(location, copy=read_entry(file, header.entry))
+                        copy = read_entry(file, header.entry, allowance.scratch)
+                        location = replace(location, copy=copy)
                     except MemberError as error:
                         problem = str(error)
                 yield Member(location, problem)

@@ -1,9 +1,12 @@
 """A copy of bytes that are no local file: a container's member, or a download."""
 
 import io
+import secrets
 import tempfile
 import weakref
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import IO, Any
 
 from isal.isal_zlib import crc32
@@ -16,29 +19,66 @@ _IN_MEMORY = 1 << 26  # A GAC orbit fits.
 class Copy:
     """Bytes in memory or, if they are many, in a temporary file without a name.
 
-    Nothing is left behind, however the process ends.
+    Nothing is then left behind, however the process ends. With ``scratch``, they go straight to a
+    file in that folder, so that they can be kept for other processes.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, scratch: Path | None = None) -> None:
         self.size = 0
         self.checksum = 0
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        self._path = scratch / secrets.token_hex(8) if scratch else None
+        self._file: IO[bytes] = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
+        if self._path:
+            with self._writing():
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                self._file = self._path.open("w+b")
+        weakref.finalize(self, _discard, self._file, self._path)
 
     def write(self, piece: bytes) -> None:
         """Add to the end. All is written before any is read."""
-        try:
+        with self._writing():
             self._file.write(piece)
+            self._file.flush()
+        self.size += len(piece)
+        self.checksum = crc32(piece, self.checksum)
+
+    def keep_as(self, name: str) -> None:
+        """Leave a copy that is in a scratch folder there under a name. It cannot be read after."""
+        assert self._path
+        with self._writing():
+            self._file.close()
+            self._path.replace(self._path.with_name(name))
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
+            if self._path:
+                raise no_room_in(self._path.parent, error) from None
             raise CalnoiseError(
                 f"no room for a temporary copy ({error.strerror}); set TMPDIR to a larger disk"
             ) from None
-        self.size += len(piece)
-        self.checksum = crc32(piece, self.checksum)
 
     def open(self) -> IO[bytes]:
         """Return a reader with a position of its own."""
         return io.BufferedReader(_Reader(self, self._file))
+
+
+def no_room_in(scratch: Path, error: OSError) -> CalnoiseError:
+    """Return the error for a scratch folder that cannot be written."""
+    return CalnoiseError(
+        f"cannot be unpacked ({error.strerror}) in {scratch}; make room there, or name a larger "
+        "disk with the setting scratch"
+    )
+
+
+def _discard(file: IO[bytes], path: Path | None) -> None:
+    with suppress(OSError):
+        file.close()
+    if path:
+        with suppress(OSError):
+            path.unlink()
 
 
 class _Reader(io.RawIOBase):

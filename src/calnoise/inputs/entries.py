@@ -3,6 +3,7 @@
 import bz2
 import lzma
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 from zipfile import ZIP_BZIP2, ZIP_DEFLATED, ZIP_LZMA, ZIP_STORED
 
@@ -41,7 +42,7 @@ class MemberError(Exception):
     """One member cannot be read. The argument says why."""
 
 
-def read_entry(file: Any, entry: Entry) -> Copy:
+def read_entry(file: Any, entry: Entry, scratch: Path | None = None) -> Copy:
     """Return a member's bytes. No more are unpacked than its header declares."""
     file.seek(entry.offset)
     left = entry.stored_size
@@ -54,7 +55,7 @@ def read_entry(file: Any, entry: Entry) -> Copy:
         left -= len(piece)
         return piece
 
-    copy = Copy()
+    copy = Copy(scratch)
     for piece in _pieces(entry, read):
         copy.write(piece)
         if copy.size > entry.size:

@@ -11,16 +11,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from calnoise._files import atomic_path
 from calnoise._state import fingerprint
 from calnoise.archive.execute.child import restart_clock
 from calnoise.archive.ledger.entries import Entry
 from calnoise.archive.plan.jobs import Context, Job, Listed, Result
-from calnoise.errors import InputError, OutputError
-from calnoise.inputs.compression import PIECE
-from calnoise.inputs.copies import Copy
+from calnoise.inputs.copies import Copy, no_room_in
 
 if TYPE_CHECKING:
     from calnoise.inputs.source import Source
@@ -36,7 +34,8 @@ def list_members(context: Context, job: Job, source: "Source") -> list[Listed]:
     in_place = containers.can_list(source)
     members: list[Listed] = []
     restart_clock()  # A member's time does not include the download of its container.
-    found = containers.list_members(source) if in_place else containers.walk(source)
+    folder = context.unpacked(job)
+    found = containers.list_members(source) if in_place else containers.walk(source, folder)
     for location, problem, spoils in found:
         inner = location.path.removeprefix(job.path)
         if spoils:
@@ -48,7 +47,8 @@ def list_members(context: Context, job: Job, source: "Source") -> list[Listed]:
         if (copy := location.copy) and not problem:
             member = member._replace(source=source_hash(context, copy))
             if location.path in job.wanted or not job.wanted:
-                _unpack(context, job, member, copy)
+                copy.keep_as(context.member_job(job, member).input_id)
+                _announce(folder, member)
         members.append(member)
         restart_clock()
     return members
@@ -59,22 +59,12 @@ def source_hash(context: Context, copy: Copy) -> str:
     return fingerprint(copy.size, copy.checksum, context.recipe)
 
 
-def _unpack(context: Context, container: Job, member: Listed, copy: Copy) -> None:
-    folder = context.unpacked(container)
-    path = folder / context.member_job(container, member).input_id
+def _announce(folder: Path, member: Listed) -> None:
     try:
-        with atomic_path(path) as temporary, temporary.open("wb") as unpacked, copy.open() as file:
-            shutil.copyfileobj(file, unpacked, PIECE)
-        if not container.wanted:
-            with (folder / _INDEX).open("a", encoding="ascii") as index:
-                index.write(f"{json.dumps(member)}\n")
-    except (OutputError, OSError) as error:
-        cause = getattr(error.__cause__ or error, "strerror", None) or error
-        raise InputError(
-            container.path,
-            f"cannot be unpacked in {context.scratch.parent} ({cause}); make room there, or name "
-            "a larger disk with the setting scratch",
-        ) from None
+        with (folder / _INDEX).open("a", encoding="ascii") as index:
+            index.write(f"{json.dumps(member)}\n")
+    except OSError as error:
+        raise no_room_in(folder, error) from None
 
 
 def clear(context: Context, container: Job) -> None:
