@@ -153,7 +153,9 @@ class Histories(RuleBasedStateMachine):
             assert own, name
             for row in own:
                 is_sound = Path(row.path).name in self.holds[name]
-                assert not (is_sound and row.status == "failed") or "give them too" in row.reason
+                assert (
+                    not (is_sound and row.status == "failed") or "give the others too" in row.reason
+                )
             self.finished |= self.holds[name]
         self.had_rows |= {row.path for row in rows if row.outputs}
         self.had_rows |= {str(path) for path in paths if not path.name.startswith("order")}

@@ -25,7 +25,7 @@ from calnoise import extract, open_bursts, open_product, summarise
 from calnoise.product.burst_file import write_bursts
 from calnoise.simulate import write_avhrr
 from calnoise.simulate.atms import simulate_atms
-from calnoise.simulate.atms_files import write_rdr
+from calnoise.simulate.atms_files import write_pds, write_rdr
 
 AVHRR, ATMS = "NOAA-19_AVHRR.summary.nc", "NOAA-20_ATMS.summary.nc"
 WARMER = {"calibration": {"scene_temperature": 250}}
@@ -80,10 +80,28 @@ def test_an_orbit_outlasts_its_granules(granules, out, part, forgotten):
     folder = granules[0].parent
     assert {row.status for row in process(folder, out).files} == {"unchanged"}
     refused = process(folder, out, block_scans=20).files
-    assert all(row.status == "failed" and "give them too" in row.reason for row in refused)
+    assert all(row.status == "failed" and "give the others too" in row.reason for row in refused)
     assert {row.status for row in process(folder, out).files} == {"unchanged"}
     assert {path: path.read_bytes() for path in products(out)} == before
     assert len(table(out)) == len(granules) and "failed" not in statuses(out).values()
+
+
+def test_a_copy_that_has_lost_packets_does_not_replace_a_whole_one(out, tmp_path):
+    path = write_pds(simulate_atms(55), tmp_path / "in")
+    process(path, out)
+    whole = path.read_bytes()
+    starts = [0]
+    while starts[-1] < len(whole):  # A packet's header gives its length.
+        starts.append(starts[-1] + 7 + int.from_bytes(whole[starts[-1] + 4 : starts[-1] + 6]))
+    path.write_bytes(whole[: starts[len(starts) // 3]] + whole[starts[len(starts) // 2] :])
+    (row,) = process(path, out).files
+    assert "is kept" in row.reason and scans(out) == [55]
+
+
+def test_a_damaged_entry_is_named(out, tmp_path):
+    process(write(tmp_path / "in", orbits(2)), out)
+    next(out.glob(".calnoise/ledger/noise/*/*")).write_bytes(b"")
+    assert "is damaged: its input has no row" in command("summarise", out).stderr
 
 
 def test_burst_files_stay_whole_too(granules, out):

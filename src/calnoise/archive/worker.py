@@ -158,23 +158,25 @@ def _weigh_orbit(
     """Compare an orbit with the earlier products of its time, whose granules may be gone."""
     from calnoise.product.rivals import read_rival
 
-    folder, outdone, spare = context.ledger.folder, [], False
+    folder, orbit, outdone, spare = context.ledger.folder, joining.orbit, [], False
     for path in sorted(own | {folder / name for name in joining.rivals}):
         name = path.relative_to(folder).as_posix()
         if not (rival := read_rival(path, attrs)):
             continue
-        if rival.is_within(joining.spans):
+        # The granules' times do not show lost packets. Another version may count scans otherwise.
+        comparable = rival.is_made_like(attrs) and rival.lies_in(orbit.start, orbit.end)
+        if rival.is_within(joining.spans) and not (comparable and rival.outdoes(time)):
             outdone.append(name)
         elif not rival.holds(time):
             spare |= path in own
         elif rival.is_made_like(attrs):
-            reason = f"{name} is kept, since it has granules that are not at hand"
+            reason = f"{name} is kept, since it has scans that these granules lack"
             kept = Entry(entry.path, "kept", reason=reason, output=name, checksum=checksum(path))
             return Result(kept, spare=True)
         else:
             reason = (
-                f"{name} is kept with its own settings and version, since it has granules that "
-                "are not at hand; give them too, or delete it"
+                f"{name} is kept with its own settings and version, since it has scans that these "
+                "granules lack; give the others too, or delete it"
             )
             return Result(Entry(entry.path, reason=reason), spare=True)
     return Result(entry, spare=spare, outdone=tuple(outdone))

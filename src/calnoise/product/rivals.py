@@ -45,6 +45,12 @@ class Rival(NamedTuple):
         """Return whether scans at these times are part of it, and fewer than it has."""
         return bool(self._counts(time).any()) and len(time) < self.good_scans.sum()
 
+    def lies_in(self, start: np.datetime64, end: np.datetime64) -> bool:
+        """Return whether no more than the scans at its edges are outside a stretch of time."""
+        slack = int(_EDGE_SCANS * self.attrs["scan_period"] * 1e9)
+        first, last = _nanoseconds(np.array([start, end]))
+        return bool(self.bounds.min() >= first - slack and self.bounds.max() <= last + slack)
+
     def is_made_like(self, attrs: Mapping[str, Any]) -> bool:
         """Return whether it has the settings and the version that these attributes state."""
         return recipe_of(self.attrs) == recipe_of(attrs)

@@ -1,5 +1,6 @@
 """One small file for each input. That needs no lock, so jobs on many hosts can share a folder."""
 
+import logging
 import os
 import time
 from collections.abc import Container, Iterator
@@ -16,6 +17,8 @@ from calnoise.readers.plugins import is_current
 Outcome = Literal[
     "written", "kept", "replaced", "granule", "container", "no_data", "failed", "row_only"
 ]
+
+_log = logging.getLogger("calnoise")
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,8 @@ class Ledger:
             for name in names:
                 if name.isalnum() and name not in but and (entry := self.get(name)):
                     yield name, entry
+                elif name.isalnum() and not but and stamp(self._path(name)):
+                    _log.warning("warning: %s is damaged: its input has no row", self._path(name))
 
     def has_product(self, entry: Entry) -> bool:
         """Return whether there is a file where the entry's product was put."""
