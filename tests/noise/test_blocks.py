@@ -61,7 +61,8 @@ def test_bit_errors_in_one_burst_of_a_hundred(size):
         0, 10, 120
     )
     found, expected = (pooled(bursts(c)).isel(channel=0, view=0) for c in (counts, clean))
-    assert screened(found, "bit_error") > 50
+    plain = np.abs(counts - clean).max(1) >= max(8, 8 * size + 1)
+    assert screened(found, "bit_error") >= plain.sum() > 30
     for name in ("allan_deviation", "scan_allan_deviation", "standard_deviation", "b1"):
         assert_allclose(found[name], expected[name], rtol=0.01)
     for name in ("allan_deviation_corrected", "b1_corrected"):

@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from support.faults import VIEWS, lost, stall
 from support.loud import INSTRUMENTS, drawn, noise_of, orbit_of
-from support.made import flagged
+from support.made import bursts, flagged
 
 import calnoise
 from calnoise.errors import SettingsError
@@ -104,6 +104,16 @@ def test_a_stuck_bit_is_flagged(instrument, bit, value):
     assert (
         f"a bit of the converter is stuck in channel {dataset.channel.values[1]}" in product.faults
     )
+
+
+@pytest.mark.parametrize("bit", [2, 5])
+def test_a_stuck_bit_is_flagged_where_a_quiet_level_only_falls_back(bit):
+    noise = noise_of("AVHRR", np.random.default_rng(0))
+    levels = np.array([927.5 + 2**bit % 32, 449.5])[:, None, None, None]
+    counts = np.rint(noise + levels).astype(int)
+    counts[:, 1] &= ~(1 << bit)
+    stuck = flagged(calnoise.characterise(bursts(*counts)), "stuck_bit")
+    assert stuck[1].all() and not stuck[[0, 2]].any()
 
 
 @pytest.mark.parametrize("kind", ["quiet", "coarse", "square wave", "not whole"])

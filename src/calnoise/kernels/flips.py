@@ -94,6 +94,17 @@ def _skips(counts: Floats, bit: int) -> int:
 
 
 @kernel
+def _wraps(counts: Floats, bit: int) -> bool:
+    """Say whether counts that stay under ``bit`` keep jumping from one end of that to the other."""
+    size, jumps, between = 1 << bit, 0, 0
+    for i in range(len(counts)):
+        for s in range(1, counts.shape[1]):
+            jumps += abs(counts[i, s] - counts[i, s - 1]) == size - 1
+            between += size <= 4 * (int(counts[i, s] + _OFFSET) & (size - 1)) < 3 * size
+    return jumps >= max(_FEWEST_SKIPS, between)
+
+
+@kernel
 def find_skipped_bits(counts: Floats, lowest: Floats, highest: Floats, edges: Ints) -> Ints:
     """Return masks, (2, group): of the bits that change, and of others whose codes are skipped.
 
@@ -123,4 +134,6 @@ def find_skipped_bits(counts: Floats, lowest: Floats, highest: Floats, edges: In
             if not changing >> bit & 1 and _skips(counts[start:stop], bit) >= _FEWEST_SKIPS:
                 masks[1, group] |= 1 << bit
             bit += 1
+        if bit >= 2 and high - low == (1 << bit) - 1 and _wraps(counts[start:stop], bit):
+            masks[1, group] |= 1 << bit
     return masks

@@ -86,7 +86,7 @@ def _flag_found(orbit: Orbit) -> Values:
     if len(edges) <= _FEWEST_BINS or not (humps := _find_humps(orbit, bins, edges)).found.any():
         return {"quality_flag": flags}
     lit = _from_outside(humps, orbit.instrument)
-    if (moon := lit[:, 0].any(0)).any():
+    if (moon := np.asarray(lit[:, 0].any(0))).any():
         variances = np.ascontiguousarray(orbit.measured.scans.variance[:, 0])
         lit[:, 0] |= _tilted(bin_means(variances, edges)[0], moon)
     lit, own = (np.repeat(marks, np.diff(edges), -1) for marks in (lit, humps.found & ~lit))

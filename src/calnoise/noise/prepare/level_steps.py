@@ -10,13 +10,11 @@ from calnoise._medians import MAD_TO_SIGMA, nan_median
 from calnoise.kernels import screening
 from calnoise.kernels.types import Bools, Codes, Floats, Ints
 from calnoise.noise.prepare.evidence import Evidence, Step, Verdicts
-from calnoise.noise.prepare.stretches import holding, window_sums
 
 _PROBES = 400  # Changes, evenly spread, whose median is the orbit's usual one.
 _LONGEST_GAP = 4  # Scan periods. Over a longer one the level may have drifted.
 _NEAR = 6  # Bursts on either side, whose scatter a step must exceed.
 _OF_SCATTER = 4.5
-_SUDDEN = 3  # A change of the space level alone is no step if it takes so many scans.
 _FAR = 150  # Bursts on either side, among which a step must be rare.
 _LIKE, _MOST_LIKE = 0.5, 6  # Another is like it from that share of its size; so many are rare.
 
@@ -30,18 +28,18 @@ def _find_level_steps(evidence: Evidence, status: Codes) -> Verdicts:
     changes = np.abs(means[..., probes] - means[..., probes - 1])
     usual = nan_median(np.where(good[..., probes] & good[..., probes - 1], changes, np.nan))
     limits = np.maximum(settings.factor * MAD_TO_SIGMA * usual, settings.floor)
-    for at in map(tuple, np.argwhere(~np.isnan(limits))):
+    for channel, view in np.argwhere(~np.isnan(limits))[::-1].tolist():  # The warm view first.
+        at = channel, view
         scans = np.flatnonzero(good[at])
-        changes = np.diff(means[at][scans])
-        if len(large := np.flatnonzero(np.abs(changes) > limits[at])):
-            large = large[np.diff(evidence.timeline.position[scans])[large] <= _LONGEST_GAP]
-            large = large[_beyond_the_scatter(changes, evidence.facts[at][1, scans], large)]
-            large = large[_lasting(means[at][scans], large)]
-            found[at][scans[large[_rare(changes, large)] + 1]] = True
-    # On the flank of the Moon the space level climbs for many scans, and the warm level does not.
-    for channel in np.flatnonzero(found[:, 0].any(-1)):
-        space, warm = found[channel]
-        space &= warm | ~holding(space, window_sums(space, _SUDDEN // 2) == _SUDDEN)
+        changes = np.diff(levels := means[at][scans])
+        if not len(large := np.flatnonzero(np.abs(changes) > limits[at])):
+            continue
+        large = large[np.diff(evidence.timeline.position[scans])[large] <= _LONGEST_GAP]
+        large = large[_beyond_the_scatter(changes, evidence.facts[at][1, scans], large)]
+        large = large[_lasting(levels, large)]
+        if view == 0:  # On the flank of the Moon this level climbs for many scans, and alone.
+            large = large[_sudden(changes, large) | found[channel, 1, scans[large + 1]]]
+        found[at][scans[large[_rare(changes, large)] + 1]] = True
     return {"level_step": found}
 
 
@@ -65,6 +63,11 @@ def _lasting(levels: Floats, large: Ints) -> Bools:
     around = levels[(large[:, None] + np.arange(-2, 4)).clip(0, len(levels) - 1)]
     before, after = nan_median(around.reshape(-1, 2, 3)).T
     return np.asarray((after - before) / (levels[large + 1] - levels[large]) > _LIKE)
+
+
+def _sudden(changes: Floats, large: Ints) -> Bools:
+    """Say which of the ``large`` changes are over within two scans."""
+    return np.asarray(nan_median(_around(changes, large, 2)) / changes[large] < _LIKE / 2)
 
 
 def _rare(changes: Floats, large: Ints) -> Bools:

@@ -1,7 +1,8 @@
 """Find a bit of the converter that is stuck, which turns small changes into large ones.
 
 To pass from 0111 to 1000, a count must change every lower bit. So a bit is stuck if it never
-changes while neighbouring samples keep stepping over the codes that it would have made.
+changes while neighbouring samples keep stepping over the codes that it would have made, or
+keep falling from 0111 back to 0000.
 """
 
 import numpy as np
