@@ -1,15 +1,17 @@
 """The decorators that make a kernel: serial, ``nogil``, and cached where that is possible."""
 
+import gc
 import logging
 import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -18,7 +20,8 @@ def kernel(function: _Function) -> _Function:
     """Compile ``function`` with numba on first use.
 
     Division by zero gives NaN or infinity, as in numpy. Numba's cache watches only the file that
-    holds a kernel, so a kernel calls only kernels of its own file.
+    holds a kernel, so a kernel calls only kernels of its own file. One whose name begins with an
+    underscore is compiled only as a part of its callers, which is quicker.
     """
     return _compile_lazily(function, fastmath=False)
 
@@ -31,6 +34,8 @@ def summing_kernel(function: _Function) -> _Function:
 def _compile_lazily(function: _Function, fastmath: bool | set[str]) -> _Function:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
     options["no_cfunc_wrapper"] = True  # Never needed, and it takes time to compile.
+    if function.__name__.startswith("_"):
+        return cast(_Function, register_jitable(**options)(function))
     try:
         dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the install nor the home folder can be written.
@@ -75,6 +80,28 @@ class _Turns(event.Listener):
         if self._depth <= 0 and self._descriptor is not None:
             os.close(self._descriptor)
             self._descriptor = None
+
+
+class _CollectorPause(event.Listener):
+    """Pauses Python's garbage collector while a kernel is compiled.
+
+    The compiler makes so many objects that the collector would walk the whole heap again and again.
+    """
+
+    _paused_for: object = None
+
+    def on_start(self, event: Any) -> None:
+        if gc.isenabled() and event.data["dispatcher"].py_func.__module__.startswith("calnoise."):
+            self._paused_for = event.data["dispatcher"]
+            gc.disable()
+
+    def on_end(self, event: Any) -> None:
+        if event.data["dispatcher"] is self._paused_for:
+            self._paused_for = None
+            gc.enable()
+
+
+event.register("numba:compile", _CollectorPause())
 
 
 @cache
