@@ -16,7 +16,7 @@ from calnoise.kernels.least_squares import least_squares
 from calnoise.kernels.model import SEGMENT, Blocks, Model, Models
 from calnoise.noise.statistics.block_fit import fit_blocks, make_blocks
 from calnoise.noise.statistics.pairs import pair_positions, run_weights
-from calnoise.noise.statistics.structure import estimate_structure
+from calnoise.noise.statistics.structure import batch_harmonics, estimate_structure
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -45,7 +45,7 @@ def test_pair_sums_are_exact(seed):
     assert_array_equal(totals, np.add.reduceat(counts, edges[:-1]))
     lags = [((counts[:, k:] - counts[:, :-k]) ** 2).mean(1) for k in range(1, counts.shape[1])]
     assert_allclose(by_scan, lags)
-    batches = scatter.batch_sums(one_block(counts, np.zeros(len(counts)), 2, edges), by_scan)
+    batches = scatter.batch_sums(by_scan, edges[[0, -1]], edges[None])
     assert_allclose(batches[0], np.add.reduceat(lags, edges[:-1], axis=1))
 
 
@@ -215,7 +215,7 @@ def test_solve(seed):
     rng = np.random.default_rng(seed)
     root, columns = rng.normal(size=(12, 6)), rng.normal(size=(6, 3))
     expected = np.linalg.solve(root.T @ root, columns)
-    level_fit.solve(root.T @ root, columns)
+    level_fit._solve(root.T @ root, columns)
     assert_allclose(columns, expected)
 
 
@@ -249,7 +249,7 @@ def test_the_part_of_the_sums_that_the_level_explains(seed):
     level = np.interp(place, [0, 1], knots)
     by_scan = (np.exp(2j * np.pi * level[:, None] * [1, 2]) @ by_level[:, 1:].T).real
     blocks = one_block(np.zeros((100, 2)), place, 2, np.arange(0, 101, 5))
-    found = by_level @ rounding.batch_harmonics(blocks, np.ones(1, bool), knots[None])[0, :3]
+    found = by_level[:, 1:] @ batch_harmonics(blocks, knots[None])[0, :, :2].T
     assert_allclose(found.real.T, by_scan.reshape(20, 5, 2).sum(1), atol=0.1)
 
 
@@ -265,7 +265,7 @@ def test_subtraction_scatter_and_steps(seed):
     assert_allclose(found.structure[0], by_batch.mean(1))
     assert_allclose(found.covariance[0], np.cov(by_batch) / 100)
     misses = rng.normal(size=(1, 100))
-    steps = scatter.level_steps(blocks, misses, fit.lag_sums, np.ones(1))[0][0]
+    steps = scatter.level_steps(misses, np.ones((1, 100)), blocks.batches)[0][0]
     assert_allclose(steps[3:-3], np.convolve(misses[0], [1, 1, 1, 0, -1, -1, -1], "valid") / 3)
 
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from calnoise.kernels.jit import kernel, summing_kernel
+from calnoise.kernels.jit import summing_kernel
 from calnoise.kernels.model import DAMPING, SEGMENT_LENGTH, Blocks, Model, Models
 from calnoise.kernels.types import Floats
 
@@ -77,7 +77,7 @@ def width_sums(blocks: Blocks, models: Models, spans: np.ndarray) -> tuple[Float
     return scores, informations, tails
 
 
-@kernel
+@summing_kernel
 def _add_counts(
     counts: Floats, place: Floats, model: Model, span: np.void, sums: Floats, tails: Floats
 ) -> None:
@@ -89,7 +89,7 @@ def _add_counts(
     (scans, samples), finer, lowest = counts.shape, span["finer"], span["lowest"]
     score = sums[len(sums) - 1]
     scale = len(sums) - span["codes"] - 2  # The index of the last parameter.
-    seen, gradient, at = np.empty(span["codes"] + 1), np.empty(6), np.empty(6, np.uint64)
+    seen = np.zeros(span["codes"] + 1)
     start = 0
     while start < scans:
         k = int(place[start] * finer)
@@ -121,23 +121,46 @@ def _add_counts(
                 seen[first] += seen[code]
             for code in range(last + 1, high_tail + 1):
                 seen[last] += seen[code]
+            # A code's chance moves with the mean, the scale, and its lower and upper threshold. A
+            # threshold's sums are begun by the code below it, and entered by the code above.
+            mean_score = scale_score = mean_mean = mean_scale = scale_scale = 0.0
+            edge_score = edge_mean = edge_scale = edge_edge = 0.0
             z_below = density_below = below = 0.0
+            pattern = scale - samples + s
             for code in range(first, last + 1):
                 z, density, cumulative = (code + 0.5 - mean) / sigma, 0.0, 1.0
                 if code < last:
                     density = math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
                     cumulative = math.erfc(-z / math.sqrt(2)) / 2
-                chance, by_mean = cumulative - below, density_below - density
-                at[0], gradient[0] = k, (1 - w) * by_mean
-                at[1], gradient[1] = k + 1, w * by_mean
-                at[2], gradient[2] = scale - samples + s, by_mean
-                at[3], gradient[3] = scale, z * density - z_below * density_below
-                at[4], gradient[4] = scale + code, -density_below / sigma
-                at[5], gradient[5] = scale + code + 1, density / sigma
-                observed, weight = seen[code] / chance, (stop - start) / chance
-                for a in range(6):
-                    score[at[a]] += observed * gradient[a]
-                    for b in range(a + 1):
-                        sums[at[a], at[b]] += weight * gradient[a] * gradient[b]
+                observed, weight = (
+                    seen[code] / (cumulative - below),
+                    (stop - start) / (cumulative - below),
+                )
+                by_mean, by_scale = density_below - density, z * density - z_below * density_below
+                by_lower, by_upper = -density_below / sigma, density / sigma
+                mean_score += observed * by_mean
+                scale_score += observed * by_scale
+                mean_mean += weight * by_mean * by_mean
+                mean_scale += weight * by_mean * by_scale
+                scale_scale += weight * by_scale * by_scale
+                edge, edge_mean = scale + code, edge_mean + weight * by_lower * by_mean
+                score[edge] += edge_score + observed * by_lower
+                sums[edge, k] += (1 - w) * edge_mean
+                sums[edge, k + 1] += w * edge_mean
+                sums[edge, pattern] += edge_mean
+                sums[edge, scale] += edge_scale + weight * by_lower * by_scale
+                sums[edge, edge] += edge_edge + weight * by_lower * by_lower
+                sums[edge + 1, edge] += weight * by_lower * by_upper
+                edge_score, edge_edge = observed * by_upper, weight * by_upper * by_upper
+                edge_mean, edge_scale = weight * by_upper * by_mean, weight * by_upper * by_scale
                 z_below, density_below, below = z, density, cumulative
+            # The chain rule through mean = (1 - w) level[k] + w level[k + 1] + pattern[s].
+            at, share = (k, k + 1, pattern), (1 - w, w, 1.0)
+            for a in range(3):
+                score[at[a]] += share[a] * mean_score
+                sums[scale, at[a]] += share[a] * mean_scale
+                for b in range(a + 1):
+                    sums[at[a], at[b]] += share[a] * share[b] * mean_mean
+            score[scale] += scale_score
+            sums[scale, scale] += scale_scale
         start = stop

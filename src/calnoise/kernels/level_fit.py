@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from calnoise.kernels.jit import kernel, summing_kernel
+from calnoise.kernels.jit import summing_kernel
 from calnoise.kernels.model import DAMPING, SEGMENT, SEGMENT_LENGTH, Blocks, Model, Models
 from calnoise.kernels.types import Bools, Floats, Ints
 
@@ -129,7 +129,7 @@ def cell_terms(cells: np.ndarray, model: Model) -> np.ndarray:
 
 
 @summing_kernel
-def solve(matrix: Floats, columns: Floats) -> None:
+def _solve(matrix: Floats, columns: Floats) -> None:
     """Multiply ``columns`` by the inverse of a positive definite matrix, from its lower triangle.
 
     This is Cholesky's method, with the factor's diagonal kept as its reciprocal. A pivot is never
@@ -156,7 +156,7 @@ def solve(matrix: Floats, columns: Floats) -> None:
                 columns[j, c] -= factor[i, j] * columns[i, c]
 
 
-@kernel
+@summing_kernel
 def histogram(counts: Floats, place: Floats, model: Model) -> tuple[np.ndarray, np.ndarray, Ints]:
     """Return a block's segments, its cells, and the cell of each count as (scan, sample).
 
@@ -164,7 +164,7 @@ def histogram(counts: Floats, place: Floats, model: Model) -> tuple[np.ndarray, 
     """
     scans, samples = counts.shape
     segments, cells = np.empty(scans, SEGMENT), np.empty(scans * samples, CELL)
-    cell_of = np.empty((scans, samples), np.int64)
+    cell_of = np.zeros((scans, samples), np.int64)
     latest = np.zeros((samples, _CODES), np.int64)  # One more than the last cell of each code.
     lowest = np.empty(samples)
     segment = used = i = 0
@@ -199,7 +199,7 @@ def histogram(counts: Floats, place: Floats, model: Model) -> tuple[np.ndarray, 
     return segments[:segment], cells[:used], cell_of
 
 
-@kernel
+@summing_kernel
 def maximise(segments: np.ndarray, cells: np.ndarray, start: Model, hold_sigma: bool) -> Maximum:
     """Climb to the greatest likelihood by Newton's steps: information @ step = score."""
     level, pattern, sigma = start.level.copy(), start.pattern.copy(), start.sigma
@@ -253,7 +253,7 @@ def maximise(segments: np.ndarray, cells: np.ndarray, start: Model, hold_sigma: 
             score[scale], information[scale, scale] = 0.0, 1e30
         for i in range(scale + 1):
             step[i, 0] = score[i]
-        solve(information, step)
+        _solve(information, step)
         # The step is shortened to where the quadratic still holds: the scale moves by at most
         # 40 %, and a mean by at most two sigmas and 0.2 count.
         squared_length, shortening = 0.0, max(1.0, abs(step[scale, 0]) / 0.4)
@@ -268,28 +268,42 @@ def maximise(segments: np.ndarray, cells: np.ndarray, start: Model, hold_sigma: 
         steps, converged = steps + 1, squared_length < _CONVERGED and shortening == 1
 
 
-@summing_kernel
 def fit_blocks(
     blocks: Blocks, chosen: Bools, models: Models, residuals: Floats, scores: Floats
 ) -> Likelihoods:
     """Fit the ``chosen`` blocks, starting from their ``models``, and put the results in place.
 
     ``residuals`` gets each batch's mean distance from the level, as the likelihood sees it, and
-    ``scores``, (block, batch, parameter), the slope of each batch's log-likelihood.
+    ``scores``, (block, batch, parameter), the slope of each batch's log-likelihood. The other
+    blocks have no segments, and a covariance of 1.
     """
-    (scans, samples), knots, scale = blocks.counts.shape, blocks.knots, scores.shape[2] - 1
+    scans = len(blocks.place)
     found = Likelihoods(
-        np.empty(scans, SEGMENT),
-        np.zeros(len(chosen) + 1, np.int64),
-        np.zeros((len(chosen), scale + 1, scale + 1)),
-        np.zeros(len(chosen), SUPPORT),
-        np.zeros(scans),
-        np.zeros(scans, np.bool_),
+        segments=np.empty(scans, SEGMENT),
+        segment_edges=np.zeros(len(chosen) + 1, np.int64),
+        covariance=np.tile(np.eye(scores.shape[2]), (len(chosen), 1, 1)),
+        support=np.zeros(len(chosen), SUPPORT),
+        evidence=np.zeros(scans),
+        strays=np.zeros(scans, bool),
     )
+    if chosen.any():
+        fit_each(blocks, chosen, models, residuals, scores, found)
+    return found
+
+
+@summing_kernel
+def fit_each(
+    blocks: Blocks,
+    chosen: Bools,
+    models: Models,
+    residuals: Floats,
+    scores: Floats,
+    found: Likelihoods,
+) -> None:
+    """Do the work of `fit_blocks`."""
+    samples, knots, scale = blocks.counts.shape[1], blocks.knots, scores.shape[2] - 1
     for block in range(len(chosen)):
         covariance, used = found.covariance[block], found.segment_edges[block]
-        for i in range(scale + 1):
-            covariance[i, i] = 1.0
         found.segment_edges[block + 1] = used
         if not chosen[block]:
             continue
@@ -299,7 +313,7 @@ def fit_blocks(
             blocks.counts[first:end], blocks.place[first:end], start
         )
         model, information, terms, converged = maximise(segments, cells, start, np.bool_(False))
-        solve(information, covariance)
+        _solve(information, covariance)
         for i in range(len(segments)):
             found.segments[used + i] = segments[i]
         found.segment_edges[block + 1] += len(segments)
@@ -315,7 +329,6 @@ def fit_blocks(
             cells, terms, cell_of, blocks.batch_edges[block], model.sigma,
             residuals[block], scores[block], found.evidence[first:], found.strays[first:],
         )  # fmt: skip
-    return found
 
 
 @summing_kernel

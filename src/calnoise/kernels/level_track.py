@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from calnoise.kernels.jit import kernel
+from calnoise.kernels.jit import summing_kernel
 from calnoise.kernels.types import Floats, Ints
 
 
-@kernel
+@summing_kernel
 def bin_means(series: Floats, edges: Ints) -> tuple[Floats, Floats]:
     """Return the mean of each bin, and its standard error from neighbours' differences."""
     means = np.empty((len(series), len(edges) - 1))
@@ -23,7 +23,7 @@ def bin_means(series: Floats, edges: Ints) -> tuple[Floats, Floats]:
     return means, errors
 
 
-@kernel
+@summing_kernel
 def running_median(series: Floats, times: Ints, reach: int) -> Floats:
     """Return the median of each value and as many on its left as on its right, within ``reach``.
 
@@ -65,7 +65,7 @@ def running_median(series: Floats, times: Ints, reach: int) -> Floats:
     return result
 
 
-@kernel
+@summing_kernel
 def size_sums(means: Floats, variances: Floats, steps: Floats, samples: int, sizes: int) -> Floats:
     """Cut the good bursts into samples of 2, 4, 8... scans, and sum over the whole ones.
 

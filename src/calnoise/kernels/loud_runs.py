@@ -7,7 +7,7 @@ and so do many neighbours that are each a little loud.
 
 import numpy as np
 
-from calnoise.kernels.jit import kernel, summing_kernel
+from calnoise.kernels.jit import summing_kernel
 from calnoise.kernels.types import Bools, Floats, Ints
 
 
@@ -35,7 +35,7 @@ def median_of_groups(values: Floats, edges: Ints, sizes: Ints) -> Floats:
     return medians
 
 
-@kernel
+@summing_kernel
 def runs(evidence: Floats, edges: Ints, enough: Floats) -> Bools:
     """Mark each block's runs whose evidence is above ``enough``. As much against ends a run."""
     marked = np.zeros(len(evidence), np.bool_)

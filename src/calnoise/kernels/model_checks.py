@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from calnoise.kernels.jit import kernel, summing_kernel
+from calnoise.kernels.jit import summing_kernel
 from calnoise.kernels.model import Blocks, Model, Models
 from calnoise.kernels.types import Floats, Ints
 
@@ -13,7 +13,7 @@ _SHRINKING = 1 / 32
 _SCANS_FOR_SHARES = 125  # Spread evenly over a block, they give a code's share to 0.02.
 
 
-@kernel
+@summing_kernel
 def disagreements(
     blocks: Blocks, models: Models, structure: Floats, draws: Ints, normals: np.ndarray
 ) -> Floats:
@@ -111,7 +111,7 @@ def _burst_histograms(
     return result
 
 
-@kernel
+@summing_kernel
 def _disagreement(histograms: Floats) -> tuple[float, float]:
     """Return, in standard deviations, how far the worse pair of `_burst_histograms` differs.
 
@@ -145,7 +145,7 @@ def _disagreement(histograms: Floats) -> tuple[float, float]:
     return whole, math.sqrt(tail)
 
 
-@kernel
+@summing_kernel
 def _deviance(real: float, drawn: float, share: float) -> float:
     """Return one bin's part of G, where real bursts are expected to have this ``share`` of it."""
     result = 0.0
@@ -156,7 +156,7 @@ def _deviance(real: float, drawn: float, share: float) -> float:
     return result
 
 
-@kernel
+@summing_kernel
 def code_shares(counts: Floats, edges: Ints, widths: Floats, classes: int) -> Floats:
     """Return the share of each code modulo ``classes``, a power of two, as (class, block).
 

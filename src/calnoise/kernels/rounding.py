@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from calnoise.kernels.jit import kernel
-from calnoise.kernels.model import Blocks, Model, Models
+from calnoise.kernels.jit import summing_kernel
+from calnoise.kernels.model import Model, Models
 from calnoise.kernels.types import Bools, Floats, Ints
 
 Phases = NDArray[np.complex128]
@@ -53,7 +53,7 @@ class _Expectation(NamedTuple):
     by_harmonic: Phases  # The factor on each harmonic of the level.
 
 
-@kernel
+@summing_kernel
 def _expected(
     lag: int, spread: float, model: Model, pattern_turns: Phases, harmonics: Phases
 ) -> _Expectation:
@@ -102,7 +102,6 @@ def _expected(
     return _Expectation(value, slope, by_pattern, by_harmonic)
 
 
-@kernel
 def structure_function(
     measured: Floats,
     chosen: Bools,
@@ -123,7 +122,23 @@ def structure_function(
         np.zeros((blocks, lags, knots + samples + 1)),
         np.zeros((blocks, lags, MAIN_HARMONICS), np.complex128),
     )
-    turns = np.empty((samples, 2 * _HARMONICS + 1), np.complex128)
+    if chosen.any():
+        invert_each(measured, chosen, models, segments, segment_edges, found)
+    return found
+
+
+@summing_kernel
+def invert_each(
+    measured: Floats,
+    chosen: Bools,
+    models: Models,
+    segments: np.ndarray,
+    segment_edges: Ints,
+    found: Inversion,
+) -> None:
+    """Do the work of `structure_function`."""
+    lags, knots, samples = measured.shape[1], models.level.shape[1], models.pattern.shape[1]
+    turns = np.zeros((samples, 2 * _HARMONICS + 1), np.complex128)
     for block in range(len(chosen)):
         if not chosen[block]:
             continue
@@ -194,30 +209,3 @@ def structure_function(
                     chord = (target - white.value) / (guess - 2 * variance)
                     slope = max(min(slope, chord), white.slope)
             found.structure[block, i], found.slope[block, i] = guess, slope
-    return found
-
-
-@kernel
-def batch_harmonics(blocks: Blocks, chosen: Bools, levels: Floats) -> Phases:
-    """Return the sum of the level's harmonics over each batch, as (block, harmonic, batch).
-
-    Harmonic 0 is the same for every scan, and is left at 0.
-    """
-    shape = len(chosen), MAIN_HARMONICS, blocks.batch_edges.shape[1] - 1
-    result = np.zeros(shape, np.complex128)
-    for block in range(len(chosen)):
-        place, level = blocks.place[blocks.edges[block] :], levels[block]
-        for batch in range(blocks.batches[block] if chosen[block] else 0):
-            start, stop = blocks.batch_edges[block, batch], blocks.batch_edges[block, batch + 1]
-            middle = (place[(start + stop - 1) >> 1] + place[(start + stop) >> 1]) / 2
-            k = int(middle)
-            rise = level[k + 1] - level[k]
-            height = level[k] + (middle - k) * rise
-            angle = 2 * math.pi * (height - np.rint(height))
-            turn, power = complex(math.cos(angle), math.sin(angle)), complex(stop - start, 0)
-            sweep = math.pi * rise * (place[stop - 1] - place[start])
-            for j in range(1, MAIN_HARMONICS):
-                power *= turn
-                # The level moves within the batch, which blurs a harmonic by sinc(j sweep).
-                result[block, j, batch] = power * max(1 - (j * sweep) ** 2 / 6, 0.0)
-    return result

@@ -141,6 +141,19 @@ def find_suspects(facts: Floats, status: Codes, samples: int, floor: float, fact
             continue
         # The distance of the worst sample from the mean of the others.
         miss = max(facts[3, i] - means[i], means[i] - facts[2, i]) * samples / freedom
+        steady = steps[i] <= floor * floor and i + 1 < scans and steps[i + 1] <= floor * floor
+        if miss <= floor and steady:
+            continue
+        if window <= i < scans - 2:
+            # Nearly every burst is cleared at once, by the largest miss that the tests could find.
+            most = miss / (_OWN_SHARE * _NEIGHBOURS_SHARE) if samples == 2 else miss
+            for j in range(i - 2, i + 3):
+                most = abs(means[j] - means[i]) if abs(means[j] - means[i]) > most else most
+            loud, before = 0, variances[i - window :]
+            for j in range(window):
+                loud += before[j] >= most * most * scale
+            if 2 * loud >= window:
+                continue
         wild = miss > floor and _stands_out(variances, i, window, miss * miss * scale)
         if not wild and samples == 2 and miss > floor:
             # One other sample is a poor measure, so a smaller miss is held against more of them.
@@ -148,7 +161,6 @@ def find_suspects(facts: Floats, status: Codes, samples: int, floor: float, fact
             limit = (far / _NEIGHBOURS_SHARE) ** 2 * scale
             wild = far > floor and _stands_out(variances, i, window, limit)
             wild = wild and _stands_out(steps, i, window, limit)
-        steady = steps[i] <= floor * floor and i + 1 < scans and steps[i + 1] <= floor * floor
         if not wild and not steady:
             miss = _from_the_median(means, i)
             wild = (

@@ -7,7 +7,7 @@ For whole counts the sums are exact, so they add across groups in any order.
 import numpy as np
 from numpy.typing import NDArray
 
-from calnoise.kernels.jit import kernel, summing_kernel
+from calnoise.kernels.jit import summing_kernel
 from calnoise.kernels.types import Bools, Floats, Ints
 
 _TILE = 256  # Scans; a tile turned on its side stays in the first cache.
@@ -115,7 +115,7 @@ def scan_steps(counts: Floats, follows: Bools) -> Floats:
     return steps
 
 
-@kernel
+@summing_kernel
 def spread_sums(facts: Floats, edges: Ints) -> Floats:
     """Sum up the bursts of each group from `describe_bursts`, as (4, group).
 
@@ -151,23 +151,6 @@ def burst_differences(
                 step, row = pattern[group, s + 1] - pattern[group, s], out[s]
                 for i in range(len(bursts)):
                     row[np.uint64(places[i])] = bursts[i, s + 1] - bursts[i, s] - step
-
-
-@kernel
-def burst_contrasts(differences: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Return Helmert's contrasts from the `burst_differences`.
-
-    They have the same sums of products as the samples less their burst's mean.
-    """
-    out = np.empty_like(differences)
-    totals = np.zeros(differences.shape[1], np.float32)
-    for s in range(len(differences)):
-        weight, scale = np.float32(s + 1), np.float32(1 / np.sqrt((s + 1) * (s + 2)))
-        steps, row = differences[s], out[s]
-        for i in range(len(totals)):
-            totals[i] += weight * steps[i]
-            row[i] = scale * totals[i]
-    return out
 
 
 @summing_kernel
@@ -216,7 +199,7 @@ def code_width(counts: Floats) -> int:
     return max(width, 1)
 
 
-@kernel
+@summing_kernel
 def moment_sums(values: Floats, edges: Ints) -> Floats:
     """Sum up each group of each (series, scan) row, passing over NaN, as (4, series, group).
 
@@ -226,15 +209,18 @@ def moment_sums(values: Floats, edges: Ints) -> Floats:
     result = np.empty((4, len(values), len(edges) - 1))
     for series in range(len(values)):
         for group in range(len(edges) - 1):
-            own = values[series, edges[group] : edges[group + 1]]
-            count = total = squares = products = before = 0.0
-            for value in own:
-                if value == value:
-                    count, total = count + 1, total + value
-            mean = total / count
-            for value in own:
-                offset = value - mean if value == value else 0.0
-                squares, products, before = squares + offset**2, products + offset * before, offset
+            part, count, total = values[series, edges[group] : edges[group + 1]], 0.0, 0.0
+            for i in range(len(part)):
+                count += 1.0 if part[i] == part[i] else 0.0
+                total += part[i] if part[i] == part[i] else 0.0
+            mean, squares, products = total / count, 0.0, 0.0
+            for i in range(len(part) if count else 0):
+                offset = part[i] - mean
+                squares += offset * offset if offset == offset else 0.0
+            after = part[1:]
+            for i in range(len(after) if count else 0):
+                product = (after[i] - mean) * (part[i] - mean)
+                products += product if product == product else 0.0
             result[0, series, group], result[1, series, group] = count, mean
             result[2, series, group], result[3, series, group] = squares, products
     return result

@@ -6,6 +6,7 @@ blocks of several channels in a row, where channels are short.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from calnoise.noise.prepare.pieces import Piece
 from calnoise.noise.prepare.screen import Screened
 from calnoise.noise.stages import ByScan, GoodBursts, Measured
 from calnoise.noise.statistics.counts import screening_values
+from calnoise.noise.statistics.pairs import helmert_contrasts
 
 # Channels are measured together up to so many counts, which spares calls. More would spill out of
 # the processor's cache.
@@ -43,7 +45,7 @@ def measure(
         steps = np.zeros((2 - has_neighbours(instrument), samples - 1, known.size), np.float32)
         for first in range(0, len(present), together):
             group = present[first : first + together]
-            rows = np.flatnonzero(known[first : first + together])
+            rows = [np.flatnonzero(row) for row in known[first : first + together]]
             bursts = _good_bursts(counts, screened, group, view, rows, piece, instrument)
             for statistic in STATISTICS:
                 if statistic.measure:
@@ -52,12 +54,12 @@ def measure(
                     )
             _keep_by_scan(bursts, rows, by_scan[:, :, view], group)
             pattern = bursts.sample_sums / np.diff(bursts.edges)[:, None]
+            places = np.flatnonzero(known[first : first + together]) + first * good.shape[-1]
             for out, taken_off in zip(steps, (pattern, 0 * pattern), strict=False):
-                places = rows + first * good.shape[-1]
                 sums.burst_differences(bursts.counts, bursts.edges, taken_off, places, out)
         pairs = present[:, None], view, present
         cross[:2, *pairs] = sums.cross_sums(steps[0], known)
-        cross[2:, *pairs] = sums.cross_sums(sums.burst_contrasts(steps[-1]), known)
+        cross[2:, *pairs] = sums.cross_sums(helmert_contrasts(samples) @ steps[-1], known)
     return Measured(blocks, ByScan(*by_scan), cross, samples, screened.stepped[..., piece.own])
 
 
@@ -88,56 +90,56 @@ def _good_bursts(
     screened: Screened,
     channels: Ints,
     view: int,
-    rows: Ints,
+    rows: Sequence[Ints],
     piece: Piece,
     instrument: Instrument,
 ) -> GoodBursts:
-    """Return the good bursts of some channels, one channel after the other.
-
-    ``rows`` is where they lie among the piece's own scans of all those channels.
-    """
-    good, scans = screened.good[channels, view], len(piece.place)
-    follows = piece.follows & good & ~screened.stepped[channels, view]
+    """Return the good bursts of some channels in a row; each has ``rows`` of the piece's own."""
+    good = screened.good[:, view]
+    follows = piece.follows & good & ~screened.stepped[:, view]
     follows[:, 1:] &= good[:, :-1]
     follows[:, piece.edges[:-1] + piece.own.start] = False  # The block before may be elsewhere.
 
-    def of_good(values: np.ndarray, axis: int = 0) -> np.ndarray:
-        """Join the axes of channel and own scan, which begin at ``axis``, and keep the rows."""
-        shape = *values.shape[:axis], len(channels) * scans, *values.shape[axis + 2 :]
-        values = np.ascontiguousarray(values).reshape(shape)
-        return values if len(rows) == shape[axis] else values.take(rows, axis)
+    def in_a_row(values: np.ndarray, axis: int = 0, dtype: Any = None) -> np.ndarray:
+        """Join the good scans of the channels, each of which has its own scans along ``axis``."""
+        parts = [
+            values[channel] if len(kept) == len(piece.place) else values[channel].take(kept, axis)
+            for channel, kept in zip(channels.tolist(), rows, strict=True)
+        ]
+        return np.ascontiguousarray(np.concatenate(parts, axis, dtype=dtype))
 
-    counts = of_good(counts[channels][:, piece.rows][:, piece.own]).astype(np.float64, copy=False)
-    starts = piece.edges[:-1] + scans * np.arange(len(channels))[:, None]
-    edges = np.append(rows.searchsorted(starts), len(rows))
+    counts = in_a_row(counts[:, piece.rows][:, piece.own], dtype=np.float64)
+    edges = np.append(0, np.diff([kept.searchsorted(piece.edges) for kept in rows]).cumsum())
     pair_sums, sample_sums, lag_means = sums.pair_sums(counts, edges)
-    other = channels, 1 - view
-    other_variances = np.where(screened.good[other], screened.facts[*other, 1], np.nan)
+    other_variances = in_a_row(screened.facts[:, 1 - view, 1, piece.own])
+    other_variances[~in_a_row(screened.good[:, 1 - view, piece.own])] = np.nan
     return GoodBursts(
         counts=counts,
         warm=view == 1,
         edges=edges,
-        follows=of_good(follows[:, piece.own]),
-        place=of_good(np.tile(piece.place, (len(channels), 1))),
+        follows=in_a_row(follows[:, piece.own]),
+        place=in_a_row(np.broadcast_to(piece.place, (len(good), len(piece.place)))),
         knots=piece.knots,
         limits=instrument.count_limits,
-        facts=of_good(screened.facts[channels, view, :, piece.own].swapaxes(0, 1), 1),
-        other_variances=of_good(other_variances[:, piece.own]),
+        facts=in_a_row(screened.facts[:, view, :, piece.own], axis=1),
+        other_variances=other_variances,
         pair_sums=pair_sums,
         sample_sums=sample_sums,
         lag_means=lag_means,
     )
 
 
-def _keep_by_scan(bursts: GoodBursts, rows: Ints, kept: Floats, channels: Ints) -> None:
+def _keep_by_scan(bursts: GoodBursts, rows: Sequence[Ints], kept: Floats, channels: Ints) -> None:
     """Fill in the fields of `ByScan`, as (field, channel, scan), for some channels."""
     mean, variance, *_ = bursts.facts
     neighbours = bursts.lag_means[0] if len(bursts.lag_means) else np.full(len(mean), np.nan)
     found = ByScan(mean, variance, neighbours / 2, sums.scan_steps(bursts.counts, bursts.follows))
-    every = np.full(len(channels) * kept.shape[-1], np.nan)
-    for field, values in zip(kept, found, strict=True):
-        every[slice(None) if len(rows) == len(every) else rows] = values
-        field[channels] = every.reshape(len(channels), -1)
+    start = 0
+    for channel, scans in zip(channels.tolist(), rows, strict=True):
+        chosen, stop = slice(None) if len(scans) == kept.shape[-1] else scans, start + len(scans)
+        for field, values in zip(kept[:, channel], found, strict=True):
+            field[chosen] = values[start:stop]
+        start = stop
 
 
 def join_measured(parts: Sequence[Measured]) -> Measured:
@@ -153,4 +155,6 @@ def join_measured(parts: Sequence[Measured]) -> Measured:
 
 def join_blocks(parts: Sequence[Values]) -> Values:
     """Return the block values of several pieces or orbits on one time axis."""
+    if len(parts) == 1:
+        return dict(parts[0])
     return {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}

@@ -51,9 +51,10 @@ def dims_of(name: str, values: Any) -> tuple[str, ...]:
 @np.errstate(over="ignore")
 def as_stored(values: dict[str, Any]) -> dict[str, Any]:
     """Return the arrays in the table's order and types. What is not finite becomes NaN."""
-    if undeclared := values.keys() - VARIABLES.keys():
+    table = {name: kind for part in reversed(VARIABLES.maps) for name, kind in part.items()}
+    if undeclared := values.keys() - table.keys():
         raise KeyError(f"{sorted(undeclared)} are not declared as variables of a product")
-    return {name: _cast(values[name], kind) for name, kind in VARIABLES.items() if name in values}
+    return {name: _cast(values[name], kind) for name, kind in table.items() if name in values}
 
 
 def _cast(values: Any, kind: Variable) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Correlation of block noise with the warm target's radiance, with honest p-values."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -34,7 +35,7 @@ def correlate(
     radiance: Floats,
     variance: Floats,
     groups: np.ndarray | None = None,
-    shared: Callable[[int, Floats], float] | None = None,
+    shared: Callable[[Floats], Floats] | None = None,
 ) -> Correlation:
     """Correlate each row of ``variance``, (series, block), with ``radiance``, in order of time.
 
@@ -42,57 +43,65 @@ def correlate(
     removed first. Neighbouring blocks are not independent, so p-values use n (1 - r) / (1 + r)
     blocks, where r is the lag-1 autocorrelation of the regression's residuals.
 
-    An error that blocks share can follow the radiance and leave no residual. ``shared(row, w)``
-    gives the standard deviation of a row's sum of w times the relative errors of the deviations.
+    An error that blocks share can follow the radiance and leave no residual. ``shared(w)``
+    gives the standard deviation of each row's sum of w times the relative errors of the deviations.
     """
-    result = np.full((6, len(variance)), np.nan)
-    for row, (x, y) in enumerate(
-        zip(np.broadcast_to(radiance, variance.shape), variance, strict=True)
-    ):
-        known = np.isfinite(x + y)
-        if known.sum() < FEWEST_BLOCKS:
-            continue
-        x, y = x[known], y[known]
-        weights, twice_variance = np.zeros(len(known)), 2 * y
-        floors = 1e-18 * (x @ x), 1e-18 * (y @ y)
-        member = np.zeros(len(x), np.intp)
-        if groups is not None:
-            member = np.unique(groups[known], return_inverse=True)[1]
-        sizes = np.bincount(member)
-        x, y = (v - (np.bincount(member, v) / sizes)[member] for v in (x, y))
-        size = len(x) - len(sizes) + 1
-        if size < FEWEST_BLOCKS or x @ x <= floors[0] or y @ y <= floors[1]:
-            continue
-        result[0, row], result[1, row], result[4, row], result[5, row] = _regress(x, y, size)
-        result[2:4, row] = _regress(_ranks(x), _ranks(y), size)[:2]
-        weights[known] = x * twice_variance
-        if shared and (error := shared(row, weights)) > 0:
-            # The chance that this error alone gives such a slope. No p-value can be smaller.
-            result[[1, 3], row] = np.maximum(result[[1, 3], row], 2 * ndtr(-abs(x @ y) / error))
+    radiance = np.broadcast_to(radiance, variance.shape)
+    result, products = np.full((6, len(variance)), np.nan), np.zeros(len(variance))
+    weights, known = np.zeros(variance.shape), np.isfinite(radiance + variance)
+    alike = defaultdict(list)  # Rows that have values in the same blocks are done together.
+    for row in np.flatnonzero(known.sum(1) >= FEWEST_BLOCKS).tolist():
+        alike[known[row].tobytes()].append(row)
+    for rows in map(np.array, alike.values()):
+        blocks = np.flatnonzero(known[rows[0]])
+        given = np.array([values[rows[:, None], blocks] for values in (radiance, variance)])
+        centred, means = _about_means(given, 0 * blocks if groups is None else groups[blocks])
+        size = len(blocks) - means + 1
+        varies = ((centred**2).sum(2) > 1e-18 * (given**2).sum(2)).all(0) & (size >= FEWEST_BLOCKS)
+        rows, (x, y) = rows[varies], centred[:, varies]
+        result[0, rows], result[1, rows], result[4, rows], result[5, rows] = _regress(x, y, size)
+        result[2:4, rows] = _regress(_ranks(x), _ranks(y), size)[:2]
+        weights[rows[:, None], blocks], products[rows] = 2 * x * given[1, varies], (x * y).sum(1)
+    if shared:
+        # The chance that this error alone gives such a slope. No p-value can be smaller.
+        error = shared(weights)
+        chance = np.where(error > 0, 2 * ndtr(-np.abs(products) / error), 0.0)
+        result[[1, 3]] = np.maximum(result[[1, 3]], chance)
     return Correlation(*result)
 
 
-def _regress(x: Floats, y: Floats, size: int) -> tuple[float, float, float, float]:
-    slope = float(x @ y / (x @ x))
-    r = min(max(slope * float(x @ x / (y @ y)) ** 0.5, -1.0), 1.0)
-    residual = y - slope * x
-    memory = max(float(residual[1:] @ residual[:-1] / (residual @ residual + 1e-300)), 0.0)
-    effective = max(size * (1 - memory) / (1 + memory), 3.0)
-    t = abs(r) * np.sqrt((effective - 2) / max(1 - r * r, 1e-300))
+def _about_means(values: Floats, groups: np.ndarray) -> tuple[Floats, int]:
+    """Return the values less the mean of their group along the last axis, and how many groups."""
+    member = np.unique(groups, return_inverse=True)[1]
+    sizes = np.bincount(member)
+    means = np.array([[np.bincount(member, row) for row in rows] for rows in values]) / sizes
+    return values - means[..., member], len(sizes)
+
+
+def _regress(x: Floats, y: Floats, size: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return each row's r, p-value, slope and effective size."""
+    x_squares = (x * x).sum(1)
+    slope = (x * y).sum(1) / x_squares
+    r = (slope * np.sqrt(x_squares / (y * y).sum(1))).clip(-1, 1)
+    residual = y - slope[:, None] * x
+    memory = (residual[:, 1:] * residual[:, :-1]).sum(1) / ((residual**2).sum(1) + 1e-300)
+    effective = np.maximum(size * (1 - memory.clip(0)) / (1 + memory.clip(0)), 3.0)
+    t = np.abs(r) * np.sqrt((effective - 2) / np.maximum(1 - r * r, 1e-300))
     return r, 2 * stdtr(effective - 2, -t), slope, effective
 
 
-def _ranks(values: Floats) -> Floats:
-    """Return ranks about their mean; ties share one."""
-    ordered = np.sort(values)
-    return (ordered.searchsorted(values) + ordered.searchsorted(values, "right") - len(values)) / 2
+def _ranks(rows: Floats) -> Floats:
+    """Return each row's ranks about their mean; ties share one."""
+    ranks = np.empty(rows.shape)
+    for values, ordered, out in zip(rows, np.sort(rows), ranks, strict=True):
+        out[:] = ordered.searchsorted(values) + ordered.searchsorted(values, "right")
+    return (ranks - rows.shape[1]) / 2
 
 
-def _stated_error(blocks: Values, row: int, weights: Floats) -> float:
-    """Return what the blocks' stated errors come to in a weighted sum: shared, and their own."""
-    shared = shared_error.of_sum(blocks, row, weights)
+def _stated_errors(blocks: Values, weights: Floats) -> Floats:
+    """Return what the blocks' stated errors come to in each row's weighted sum, shared or not."""
     deviation, whole, converter = (
-        blocks[name][divmod(row, 2)]
+        blocks[name].reshape(weights.shape)
         for name in (
             "allan_deviation_corrected",
             "u_allan_deviation_corrected",
@@ -100,8 +109,8 @@ def _stated_error(blocks: Values, row: int, weights: Floats) -> float:
         )
     )
     # The uncertainty of a block of version 1 has no part for the converter.
-    own = weights**2 * (whole**2 - np.nan_to_num(converter) ** 2) / deviation**2
-    return float(np.sqrt(shared**2 + own[own > 0].sum()))
+    independent = weights**2 * (whole**2 - np.nan_to_num(converter) ** 2) / deviation**2
+    return np.sqrt(shared_error.of_sums(blocks, weights) ** 2 + np.fmax(independent, 0).sum(1))
 
 
 def radiance_correlations(blocks: Values, thermal: np.ndarray, orbit: np.ndarray | None) -> Values:
@@ -114,7 +123,7 @@ def radiance_correlations(blocks: Values, thermal: np.ndarray, orbit: np.ndarray
     radiance = np.where(full, radiance[:, None], np.nan).reshape(-1, scans.shape[-1])
     values: Values = {}
     slopes = []
-    shared = partial(_stated_error, blocks) if "code_unevenness" in blocks else None
+    shared = partial(_stated_errors, blocks) if "code_unevenness" in blocks else None
     for suffix in ("", "_corrected"):
         variance = blocks[f"allan_deviation{suffix}"].reshape(radiance.shape) ** 2
         found = Correlation(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from calnoise.kernels.types import Floats
+from calnoise.kernels.types import Floats, Ints
 from calnoise.noise.axes import weighted_mean
 from calnoise.noise.declaration import Pooled, Values, interim, per_file
 from calnoise.noise.stages import GoodBursts, Statistic
@@ -63,7 +63,7 @@ def find_lines(
         twins = [other for other in free if abs(other - frequency) < 0.5 / len(pattern)]
         varying = sum(free.pop(twin) for twin in twins)
         lines.append(Line(frequency, float((variance + varying) / total), bool(variance > varying)))
-    lines += [Line(frequency, float(own / total), False) for frequency, own in free.items()]
+    lines += [Line(frequency, float(part / total), False) for frequency, part in free.items()]
     return sorted(
         (one for one in lines if one.share >= _SMALLEST_SHARE), key=lambda one: -one.share
     )
@@ -165,7 +165,13 @@ def _best_line(
 
 def _beyond(shapes: Floats) -> Floats:
     """Return the matrix that takes from a vector all that these shapes can mimic."""
-    basis = np.linalg.qr(shapes)[0]
+    # These are the two routines of np.linalg.qr, whose own checks cost more than they do here.
+    from scipy.linalg.lapack import dgeqrf, dorgqr
+
+    if not shapes.size:
+        return np.eye(len(shapes))
+    packed, factors, *_ = dgeqrf(shapes)
+    basis = dorgqr(packed[:, : len(factors)], factors)[0]
     return np.asarray(np.eye(len(shapes)) - basis @ basis.T)
 
 
@@ -183,8 +189,12 @@ def _chance_variance(direction: Floats, structure: Floats, scans: float) -> floa
 
 def _by_pair(by_lag: Floats) -> Floats:
     """Return the matrix that has, for each two samples, the value of their lag; 0 for no lag."""
-    samples = np.arange(len(by_lag) + 1)
-    return np.append(0.0, by_lag)[np.abs(samples - samples[:, None])]
+    return np.concatenate([[0.0], by_lag]).take(_lag_of_pairs(len(by_lag) + 1))
+
+
+@cache
+def _lag_of_pairs(samples: int) -> Ints:
+    return np.abs(np.arange(samples) - np.arange(samples)[:, None])
 
 
 def _inflation(used: Floats, structure: Floats, covariance: Floats | None, scans: float) -> float:

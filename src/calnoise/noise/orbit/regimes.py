@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from calnoise._medians import nan_median
 from calnoise.kernels.sums import pair_sums
 from calnoise.kernels.types import Floats, Ints
 from calnoise.noise.axes import fewest_scans, is_long_burst, lag_count
@@ -62,23 +63,29 @@ def find_regimes(measured: Measured, position: Ints) -> Splits:
     alone = is_long_burst(measured.samples)
     starts = np.flatnonzero(np.diff(position // (1 if alone else _GROUP_SCANS), prepend=-1))
     sizes = np.diff(starts, append=len(position))
-    width = usual_width(measured)
+    present = np.argwhere(measured.blocks["scan_count"].any(-1))
+    variances = measured.scans.allan_variance[*present.T]
+    measured_scans = ~np.isnan(variances)
+    scans = np.add.reduceat(measured_scans, starts, 1, dtype=np.int64)
+    means = np.add.reduceat(np.where(measured_scans, variances, 0.0), starts, 1) / scans
+    # Below half a step, the measured noise rises and falls with the level's place in the step.
+    means = np.maximum(means, (usual_width(measured)[*present.T, None] / 2) ** 2)
+    usable = (scans >= fewest_scans(measured.samples)) & (means > 0)
+    usual = nan_median(np.where(usable, means, np.nan))
     splits = {}
-    for channel, view in np.argwhere(measured.blocks["scan_count"].any(-1)).tolist():
-        variance = measured.scans.allan_variance[channel, view]
-        good = ~np.isnan(variance)
-        scans = np.add.reduceat(good, starts, dtype=np.int64)
-        grouped = np.add.reduceat(np.where(good, variance, 0.0), starts) / scans
-        # Below half a step, the measured noise rises and falls with the level's place in the step.
-        grouped = np.maximum(grouped, (width[channel, view] / 2) ** 2)
-        known = (scans >= fewest_scans(measured.samples)) & (grouped > 0)
+    for row, (channel, view) in enumerate(present.tolist()):
+        variance, good, grouped, known = (
+            variances[row],
+            measured_scans[row],
+            means[row],
+            usable[row],
+        )
         logs = np.log(grouped[known]) / 2
         threshold = _threshold(logs)
         if threshold is None:
-            if len(logs) >= _FEWEST_GROUPS:
-                usual = float(np.median(grouped[known]))
-                if split := _short_loud_periods(variance, usual, measured.samples):
-                    splits[channel, view] = split
+            enough = len(logs) >= _FEWEST_GROUPS
+            if enough and (split := _short_loud_periods(variance, usual[row], measured.samples)):
+                splits[channel, view] = split
             continue
         labels = np.full(len(starts), -1, np.int8)
         labels[known] = loud = logs > threshold

@@ -142,9 +142,10 @@ def _off_target(
     judged = np.flatnonzero(votes >= np.clip(voters.sum(), 1, 2))
     off = impossible.copy()
     if len(judged):
+        whole = voters.all() and len(judged) == len(off)
         bursts = _Bursts(
-            level[voters].take(judged, -1),
-            variances[voters].take(judged, -1),
+            level if whole else level[voters].take(judged, -1),
+            variances if whole else variances[voters].take(judged, -1),
             evidence.timeline.seconds[judged],
             _LONE_CAUTION if voters.sum() == 1 else 1.0,
             evidence.settings,
@@ -154,7 +155,7 @@ def _off_target(
         settled = min(settled, max(len(judged) // 4, 1))
         found = _off_course(bursts, impossible[judged], settled, follow_levels)
         # A scan that could not be judged goes with its neighbours, if both are off.
-        off |= np.interp(np.arange(len(off)), judged, found) == 1
+        off |= found.any() and np.interp(np.arange(len(off)), judged, found) == 1
         # At the edge of a fault one is enough, if the scan only lacks a second vote.
         off |= (votes == 1) & (voters.sum() > 1) & (window_sums(off, 1) > 0)
     return off

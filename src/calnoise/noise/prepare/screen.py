@@ -14,7 +14,7 @@ from calnoise.config import Screening
 from calnoise.errors import SettingsError
 from calnoise.instruments import Instrument
 from calnoise.kernels import screening
-from calnoise.kernels.flips import find_flips
+from calnoise.kernels.flips import QUIET, find_flips
 from calnoise.kernels.types import Bools, Codes, Floats, Ints
 from calnoise.noise.flags import CAUSES
 from calnoise.noise.prepare import fading, level_steps, lone_bursts, off_target
@@ -100,6 +100,10 @@ def describe_piece(
     counts = np.empty((scans, samples))
     low, high = map(float, instrument.count_limits)
     for at in np.ndindex(channels, len(views)):
+        if np.isnan(views[at[1]][at[0], :1]).all() and np.isnan(views[at[1]][at[0]]).all():
+            facts[at], flips[at] = np.nan, QUIET
+            status[at][status[at] != screening.INCOMPLETE] = screening.ABSENT
+            continue
         counts[:] = views[at[1]][at[0]]
         facts[at] = screening.describe_bursts(counts, status[at], low, high)
         flips[at] = find_flips(counts, facts[at], status[at])

@@ -12,8 +12,9 @@ def stretches(marked: Bools) -> Ints:
 
 def window_sums(values: np.ndarray, reach: int) -> Floats:
     """Return the sum of each value and of up to ``reach`` neighbours on either side."""
-    padding = [(0, 0)] * (values.ndim - 1) + [(reach + 1, reach)]
-    totals = np.pad(values, padding).cumsum(-1, dtype=np.float64)
+    totals = np.zeros((*values.shape[:-1], values.shape[-1] + 2 * reach + 1))
+    totals[..., reach + 1 : reach + 1 + values.shape[-1]] = values
+    totals.cumsum(-1, out=totals)
     return totals[..., 2 * reach + 1 :] - totals[..., : values.shape[-1]]
 
 

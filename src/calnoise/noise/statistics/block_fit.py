@@ -58,7 +58,8 @@ def make_blocks(counts: Floats, place: Floats, knots: int, edges: Ints) -> Block
 
 def fit_blocks(blocks: Blocks, lag_means: Floats, rounded: Bools) -> Fit:
     """Fit each block once. ``lag_means`` is the last result of `pair_sums`."""
-    scans, lag_sums = blocks.edges[1:] - blocks.edges[:-1], scatter.batch_sums(blocks, lag_means)
+    scans = blocks.edges[1:] - blocks.edges[:-1]
+    lag_sums = scatter.batch_sums(lag_means, blocks.edges, blocks.batch_edges)
     measured = lag_sums.sum(2) / scans[:, None]
     level, pattern, scatter_about_level, residuals, scores = least_squares(blocks)
     variance = np.maximum(scatter_about_level**2 - 1 / 12, 0.0)

@@ -20,7 +20,8 @@ from calnoise.noise.stages import Measured, Orbit, Statistic
 from calnoise.noise.statistics.nedt import IN_KELVIN
 from calnoise.noise.statistics.uncorrected import adjacent_pairs
 
-_WITHOUT_COUNTS = [screening.ABSENT, screening.INCOMPLETE, screening.FILL]
+# By status.
+_HAS_COUNTS = ~np.isin(np.arange(256), [screening.ABSENT, screening.INCOMPLETE, screening.FILL])
 
 
 @np.errstate(all="ignore")
@@ -67,7 +68,7 @@ def _screened_sums(
     block of each scan, with -1 for those outside the piece.
     """
     status, good, variance = screened.status[at], screened.good[at], screened.facts[at][1]
-    has_counts = ~np.isin(status, _WITHOUT_COUNTS) & np.isfinite(variance)
+    has_counts = _HAS_COUNTS.take(status) & np.isfinite(variance)
     has_counts &= (status != screening.FLAGGED) | (variance > 0)  # Flagged fill is fill too.
     bursts = np.flatnonzero(has_counts & ~good & (block >= 0))
     cut = ~(good[1:] & good[:-1]) | screened.stepped[at][1:]

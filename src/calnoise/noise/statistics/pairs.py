@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from calnoise.kernels.types import Floats, Ints
 
@@ -22,6 +23,16 @@ def run_weights(samples: int) -> Floats:
     m = np.arange(2, samples + 1)
     holding = np.minimum(first[:, None], samples - m) - np.maximum(second[:, None] - m + 1, 0) + 1
     return np.maximum(holding, 0) / (m * (m - 1) * (samples - m + 1))
+
+
+@cache
+def helmert_contrasts(samples: int) -> NDArray[np.float32]:
+    """Return the matrix that makes Helmert's contrasts of the differences of neighbours.
+
+    They have the same sums of products as the samples less their burst's mean.
+    """
+    n = np.arange(1, samples)
+    return np.tril(n / np.sqrt(n * (n + 1))[:, None]).astype(np.float32)
 
 
 def b1_from_structure(structure: Floats) -> Floats:

@@ -94,8 +94,9 @@ class Refits:
         again = np.zeros(len(numbers), bool)
         if not fit.quiet.any():
             return again
-        variance = np.where(fit.by_likelihood, fit.sigma**2, fit.measured.max(1) / 2)
-        steps, squares = scatter.level_steps(fit.blocks, fit.residuals, fit.lag_sums, variance)
+        steps, squares = scatter.level_steps(
+            fit.residuals, _residual_variances(fit), fit.blocks.batches
+        )
         unlikely = loud_bursts.unlikely_runs(fit, self.loud_scans[numbers] > 0)
         signs = _Signs(steps, squares, _swings(fit), unlikely)
         odd = np.logical_or.reduceat(unlikely | fit.likelihoods.strays, fit.blocks.edges[:-1])
@@ -135,6 +136,18 @@ class Refits:
         else:
             return False
         return True
+
+
+def _residual_variances(fit: Fit) -> Floats:
+    """Return that of each batch's mean residual, for white noise.
+
+    A sample of a loud batch has its Allan variance, less the 1/4 that rounding can add at most.
+    """
+    sizes, samples = np.diff(fit.blocks.batch_edges), fit.blocks.counts.shape[1]
+    usual = np.where(fit.by_likelihood, fit.sigma**2, fit.measured.max(1) / 2)[:, None]
+    return np.asarray(
+        np.maximum(usual, fit.lag_sums[:, 0] / (2 * sizes) - 0.25) / (sizes * samples)
+    )
 
 
 def _scans_about_a_jump(fit: Fit, block: int, signs: _Signs) -> Bools:

@@ -55,16 +55,24 @@ def of_steps(steps: Values, attrs: Mapping[str, Any]) -> Floats:
     return np.where(lacking[:, :, None], made, by_code)
 
 
+def of_sums(steps: Values, weights: Floats) -> Floats:
+    """Return `of_sum` for every series, whose ``weights`` are (series, time).
+
+    An orbit's analysis also knows whether its warm codes are more even than is allowed for.
+    """
+    if "unevenness_borne_out" not in steps:
+        return np.array([of_sum(steps, series, row) for series, row in enumerate(weights)])
+    weights = weights.reshape(-1, 2, weights.shape[1]) * steps["unevenness_borne_out"]
+    return size(np.nan_to_num(steps["u_by_code"]) @ weights[..., None]).ravel()
+
+
 def of_sum(steps: Values, series: int, weights: Floats) -> float:
     """Return the standard deviation of the sum over time of ``weights`` times the relative errors.
 
     ``series`` counts through the channels and their two views. A mission's steps are too many to
-    hold ``u_by_code`` for all, so the variables `IN_BRIEF` may stand in for it. While an orbit is
-    analysed, it is also known whether its warm codes are more even than is allowed for.
+    hold ``u_by_code`` for all, so the variables `IN_BRIEF` may stand in for it.
     """
     at = channel, _ = divmod(series, 2)
-    if "unevenness_borne_out" in steps:
-        weights = weights * steps["unevenness_borne_out"][at]
     if "u_by_code" in steps:
         return float(np.linalg.norm(np.nan_to_num(steps["u_by_code"][at]) @ weights))
     weights, total = weights * steps["code_unevenness"][channel], np.zeros(CODE_CLASSES)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calnoise.kernels import rounding
+from calnoise.kernels.model import Blocks
 from calnoise.kernels.types import Bools, Floats
 from calnoise.noise.axes import is_long_burst
 from calnoise.noise.statistics.block_fit import Fit
@@ -99,8 +100,10 @@ def _covariance(fit: Fit, found: rounding.Inversion, gearing: Floats) -> Floats:
     blocks, scans, lags = fit.blocks, fit.scans[:, None, None], gearing.shape[1]
     lag_sums = fit.lag_sums
     if fit.by_likelihood.any():  # What the level's place within the count explains is no scatter.
-        harmonics = rounding.batch_harmonics(blocks, fit.by_likelihood, fit.models.level)
-        lag_sums = lag_sums - (found.by_harmonic @ harmonics).real
+        # The real part of a product is a dot product of the real and imaginary parts.
+        factors = found.by_harmonic[..., 1:].conj().view(np.float64)
+        harmonics = batch_harmonics(blocks, fit.models.level).view(np.float64)
+        lag_sums = lag_sums - factors @ harmonics.swapaxes(1, 2)
     shares = (blocks.batch_edges[:, None, 1:] - blocks.batch_edges[:, None, :-1]) / scans
     moves = (lag_sums - shares * lag_sums.sum(2, keepdims=True)) / scans
     moves -= found.by_model @ fit.likelihoods.covariance @ fit.scores.swapaxes(1, 2)
@@ -111,6 +114,26 @@ def _covariance(fit: Fit, found: rounding.Inversion, gearing: Floats) -> Floats:
     one_more = 2 * fit.rounded[:, None] / (scans[:, 0] * np.arange(lags, 0, -1))
     covariance.reshape(-1, lags * lags)[:, :: lags + 1] += one_more**2
     return np.asarray(covariance * gearing[:, None, :] * gearing[:, :, None])
+
+
+def batch_harmonics(blocks: Blocks, level: Floats) -> rounding.Phases:
+    """Return the sums of exp(2 pi i j level) as (block, batch, j), for the main j from 1."""
+    edges = blocks.batch_edges + blocks.edges[:-1, None]
+    first, last = np.minimum(edges[:, :-1], edges[:, -1:] - 1), edges[:, 1:] - 1
+    middle = (blocks.place[(first + last) >> 1] + blocks.place[(first + last + 1) >> 1]) / 2
+    knot = middle.astype(np.int64)
+    at = knot + blocks.knots * np.arange(len(level))[:, None]
+    rise = level.take(at + 1) - level.take(at)
+    height = level.take(at) + (middle - knot) * rise
+    turn = np.exp(2j * np.pi * (height - np.rint(height)))
+    # The level moves within the batch, which blurs a harmonic by sinc(j sweep).
+    sweep = np.pi * rise * (blocks.place[last] - blocks.place[first])
+    sums = np.empty((*turn.shape, rounding.MAIN_HARMONICS - 1), np.complex128)
+    power = edges[:, 1:] - edges[:, :-1]
+    for j in range(1, rounding.MAIN_HARMONICS):
+        power = power * turn
+        sums[..., j - 1] = power * np.maximum(1 - (j * sweep) ** 2 / 6, 0.0)
+    return sums
 
 
 def _gaussian_variance(fit: Fit, structure: Floats) -> Floats:
