@@ -82,6 +82,8 @@ def _specification(summary: Subject) -> Iterator[str]:
             value = number(summary.judged.value[c, 0])
             words = f"{what}, {value}{unit}, is {side} the specified {specified.limit:.3g}{unit}"
             words += ", pooled over all orbits" * (summary.steps > 1)
+        elif verdict == UNDECIDED and np.isnan(summary.judged.value[c, 0]):
+            words = f"{what} is not known, so there is no verdict"
         else:
             pooled = ", pooled over all orbits," * (summary.steps > 1)
             words = f"{what}{pooled} {_VERDICTS[verdict]}"
