@@ -128,6 +128,7 @@ def test_nan_where_there_is_no_product_or_no_scene(product):
     )
     for part in PARTS:
         np.testing.assert_array_equal(result[part].notnull(), expected)
+    assert pixel_uncertainty(product, given.sel(channel="1")).u_independent.isnull().all()
     known = result.channel_correlation_matrix_structured.notnull()
     assert known.sum("channel").values.tolist() == [0, 2, 2, 0]
 

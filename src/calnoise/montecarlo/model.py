@@ -153,7 +153,7 @@ def model_of(orbit: MeasuredOrbit, window: int = 1, *, bounds: bool = True) -> M
     """Return the model of an orbit's noise.
 
     The offsets are fitted for a calibration that averages ``window`` scans. Without ``bounds``, an
-    unresolved block takes the noise of those beside it, where its upper bound allows.
+    unresolved block takes the best guess at its noise in place of its upper bound.
     """
     if not _is_count(window):
         raise SettingsError(f"the window is a whole number of scans from 1 up, not {window!r}")
@@ -280,6 +280,7 @@ def _with_curves(model: Model, within: Floats, window: int) -> Floats:
     shared = found.shared() * share
     share *= np.minimum((1 - _LEAST_SHARE) / np.abs(shared), 1)
     scale = share[..., None] * variance
+    # The variance of a block's burst means, over what its samples explain.
     excess = 1 + samples * values["striping"] / (1 - values["striping"])
     usual = (1 + samples * found.shared() / of_file)[..., None]
     error = np.sqrt(5 / values["scan_count"])

@@ -121,12 +121,13 @@ class PixelBudget:
         """Say what had to be assumed for the channels that were asked for."""
         model = self.model
         scenes = scenes_of(model.values, model.instrument, np.full((len(asked), 1), 280.0))
-        answered = self.usable & np.isfinite(scenes.gain[:, 0]) & asked[:, None]
+        answered = self.usable & np.isfinite(scenes.gain[:, 0])
         if not answered.any():
             raise SettingsError(
                 f"no channel of this {model.attrs['instrument']} product can be given in kelvin: "
                 "it needs both views, and a gain or the warm target's temperature"
             )
+        answered &= asked[:, None]
         for marked, words in (
             (scenes.assumed, "counts are taken as linear in temperature, as no band is known"),
             ((model.bounded.any(1) & answered).any(-1), "unresolved noise is at its upper bound"),
