@@ -94,7 +94,9 @@ def test_burst_facts(seed):
 def test_bit_errors_are_the_samples_far_from_the_median(seed):
     rng = np.random.default_rng(seed)
     counts = np.rint(rng.normal(500, 0.3, (300, 10)))
-    counts[rng.integers(0, 300, 5), rng.integers(0, 10, 5)] += 2 ** rng.integers(3, 9, 5)
+    # Flips that are close together would move the median of five that their neighbours are held to.
+    struck = 60 * np.arange(5) + rng.integers(0, 55, 5)
+    counts[struck, rng.integers(0, 10, 5)] += 2 ** rng.integers(3, 9, 5)
     status = np.zeros(300, np.uint8)
     suspect = screening.find_suspects(
         screening.describe_bursts(counts, status, 0.0, 1023.0), status, 10, 3.0, 6.0
@@ -257,7 +259,7 @@ def test_the_part_of_the_sums_that_the_level_explains(seed):
 def test_subtraction_scatter_and_steps(seed):
     rng = np.random.default_rng(seed)
     counts, edges = rng.normal(rng.normal(size=4), 5, (200, 4)), np.array([0, 200])
-    blocks = make_blocks(counts, np.arange(200) / 200, 2, edges)
+    blocks = make_blocks(counts, np.arange(200) / 200, 2, edges, 200)
     fit = fit_blocks(blocks, sums.pair_sums(counts, edges)[2], np.zeros(1, bool))
     found, noise = estimate_structure(fit), counts - counts.mean(0)
     steps = [(noise[:, k:] - noise[:, :-k]) for k in (1, 2, 3)]

@@ -25,7 +25,9 @@ def run_case(rng, size, fraction, drift, pattern):
     )
     edges, unknown = np.arange(BLOCKS + 1) * SCANS, np.full(len(counts), np.nan)
     lag_means = pair_sums(counts, edges)[2]
-    found = correct_blocks(View(counts, np.tile(PLACE, BLOCKS), 11, edges, lag_means, unknown))
+    found = correct_blocks(
+        View(counts, np.tile(PLACE, BLOCKS), 11, edges, lag_means, unknown, SCANS)
+    )
     with np.errstate(all="ignore"):
         value = np.sqrt(found.structure[:, 0] / 2)
         uncertainty = found.covariance[:, 0, 0] ** 0.5 / 4 / value

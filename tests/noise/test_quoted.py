@@ -63,10 +63,9 @@ def test_pooling_does_not_drop_the_quiet_blocks():
     size = 0.2 * (1 + 0.3 * np.sin(np.arange(12000) * np.pi / 6000))[:, None]
     counts = np.rint(np.random.default_rng(0).normal(500, size, (12000, 10)))
     result = pooled(calibrated(counts)).isel(channel=0, view=0)
-    if result.pixel_nedt.isnull():
-        assert flagged(result, "unresolved")
-    else:
-        assert_allclose(result.pixel_nedt, np.sqrt(np.mean(size**2) + 1 / 12), rtol=0.025)
+    assert 0 < result.resolved_share < 1
+    assert result.nedt_corrected.isnull() & flagged(result, "unresolved")
+    assert result.pixel_nedt.isnull()
 
 
 def test_radiance_and_scenes_follow_planck_and_the_calibration():

@@ -59,7 +59,7 @@ def measure(
                 sums.burst_differences(bursts.counts, bursts.edges, taken_off, places, out)
         pairs = present[:, None], view, present
         cross[:2, *pairs] = sums.cross_sums(steps[0], known)
-        cross[2:, *pairs] = sums.cross_sums(helmert_contrasts(samples) @ steps[-1], known)
+        cross[2:, *pairs] = sums.cross_sums(helmert_contrasts(steps[-1]), known)
     return Measured(blocks, ByScan(*by_scan), cross, samples, screened.stepped[..., piece.own])
 
 
@@ -120,6 +120,7 @@ def _good_bursts(
         follows=in_a_row(follows[:, piece.own]),
         place=in_a_row(np.broadcast_to(piece.place, (len(good), len(piece.place)))),
         knots=piece.knots,
+        most_scans=piece.most_scans,
         limits=instrument.count_limits,
         facts=in_a_row(screened.facts[:, view, :, piece.own], axis=1),
         other_variances=other_variances,

@@ -29,6 +29,8 @@ class GoodBursts:
     place: Floats
     """Each scan's time in its block, in spacings of the ``knots`` of the level."""
     knots: int
+    most_scans: int
+    """In any block of the orbit."""
     limits: tuple[float, float]
     """The converter's end stops."""
     facts: Floats

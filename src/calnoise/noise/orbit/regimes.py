@@ -180,7 +180,7 @@ def _corrected(bursts: Floats, chosen: Ints, piece: Piece) -> Floats:
     edges = np.searchsorted(chosen, piece.edges)
     lag_means, unknown = pair_sums(bursts, edges)[2], np.full(len(bursts), np.nan)
     found = correct_blocks(
-        View(bursts, piece.place[chosen], piece.knots, edges, lag_means, unknown)
+        View(bursts, piece.place[chosen], piece.knots, edges, lag_means, unknown, piece.most_scans)
     )
     scans = np.diff(edges)[found.resolved]
     return np.array([scans.sum(), scans @ found.structure[found.resolved, 0] / 2])

@@ -31,6 +31,8 @@ class Piece:
     place: Floats
     """Each own scan's time in its block, in knot spacings."""
     knots: int
+    most_scans: int
+    """In any block of the orbit."""
 
 
 def cut_pieces(timeline: Timeline, knot_scans: int, chunk_ends: Sequence[int] = ()) -> list[Piece]:
@@ -57,4 +59,5 @@ def _piece(timeline: Timeline, edges: Ints, knots: int) -> Piece:
         follows=timeline.follows[wide],
         place=within * (knots - 1) / timeline.block_scans,
         knots=knots,
+        most_scans=int(np.diff(timeline.edges).max()),
     )

@@ -48,12 +48,16 @@ class Fit(NamedTuple):
         return slice(self.blocks.edges[block], self.blocks.edges[block + 1])
 
 
-def make_blocks(counts: Floats, place: Floats, knots: int, edges: Ints) -> Blocks:
-    """Cut blocks, none of them empty, into batches."""
-    scans = (edges[1:] - edges[:-1])[:, None]
+def make_blocks(counts: Floats, place: Floats, knots: int, edges: Ints, most_scans: int) -> Blocks:
+    """Cut blocks, none of them empty, into batches.
+
+    There is room for those of a block with the ``most_scans``. The arrays then have one shape, so
+    that the last digits of a block's sums do not depend on which blocks are fitted with it.
+    """
+    scans = np.append(edges[1:] - edges[:-1], most_scans)[:, None]
     batches = np.minimum(scans, np.maximum(scans // 10, _BATCHES))
     batch_edges = np.minimum(np.arange(batches.max() + 1), batches) * scans // batches
-    return Blocks(counts, place, knots, edges, batches[:, 0], batch_edges)
+    return Blocks(counts, place, knots, edges, batches[:-1, 0], batch_edges[:-1])
 
 
 def fit_blocks(blocks: Blocks, lag_means: Floats, rounded: Bools) -> Fit:

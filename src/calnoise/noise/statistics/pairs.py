@@ -25,14 +25,16 @@ def run_weights(samples: int) -> Floats:
     return np.maximum(holding, 0) / (m * (m - 1) * (samples - m + 1))
 
 
-@cache
-def helmert_contrasts(samples: int) -> NDArray[np.float32]:
-    """Return the matrix that makes Helmert's contrasts of the differences of neighbours.
+def helmert_contrasts(differences: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Return Helmert's contrasts from the (sample, scan) differences of neighbouring samples.
 
     They have the same sums of products as the samples less their burst's mean.
     """
-    n = np.arange(1, samples)
-    return np.tril(n / np.sqrt(n * (n + 1))[:, None]).astype(np.float32)
+    contrasts, total = np.empty_like(differences), np.zeros(differences.shape[1], np.float32)
+    for n, (steps, row) in enumerate(zip(differences, contrasts, strict=True), start=1):
+        total += n * steps
+        np.multiply(total, (n * (n + 1)) ** -0.5, out=row)
+    return contrasts
 
 
 def b1_from_structure(structure: Floats) -> Floats:

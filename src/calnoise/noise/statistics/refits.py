@@ -28,6 +28,7 @@ class View(NamedTuple):
     edges: Ints
     lag_means: Floats
     other_variances: Floats
+    most_scans: int
 
 
 class _Signs(NamedTuple):
@@ -77,7 +78,7 @@ class Refits:
 
     def _fit(self, numbers: Ints, finer: int) -> tuple[Fit, Ints]:
         """Fit what is left of some blocks. Also return the number in the view of each scan."""
-        counts, place, knots, edges, lag_means, _ = self.view
+        counts, place, knots, edges, lag_means, _, most_scans = self.view
         edges, rows = np.append(edges[numbers], edges[numbers[-1] + 1]), np.arange(len(place))
         left_out = self.loud | self.strays
         if self.scans[numbers].sum() < len(place) or left_out.any():
@@ -86,7 +87,7 @@ class Refits:
             rows = np.flatnonzero(chosen.repeat(self.scans) & ~left_out)
             counts, place, edges = counts.take(rows, 0), place[rows], rows.searchsorted(edges)
             lag_means = lag_means.take(rows, 1)
-        blocks = make_blocks(counts, place * finer, (knots - 1) * finer + 1, edges)
+        blocks = make_blocks(counts, place * finer, (knots - 1) * finer + 1, edges, most_scans)
         return fit_blocks(blocks, lag_means, self.rounded[numbers]), rows
 
     def _mend_all(self, fit: Fit, numbers: Ints, rows: Ints, allowed: bool) -> Bools:
