@@ -8,11 +8,13 @@ from functools import partial
 from itertools import groupby
 from pathlib import Path
 
+from calnoise._files import atomic_path
 from calnoise._state import fingerprint, stamp
 from calnoise.archive import layout
 from calnoise.archive.execute.local import Executor
 from calnoise.archive.summary import Overview, cache
 from calnoise.archive.summary.cache import Group, Stamps
+from calnoise.errors import OutputError
 from calnoise.monitor.headline import headline_table
 from calnoise.monitor.pooling import summary_attributes, write_summary
 from calnoise.product.counting import Head, count_once
@@ -43,11 +45,16 @@ def write_summaries(folder: Path, products: Stamps, executor: Executor, overview
             path = folder / _file_name(mission, missions, overview)
             members = [member for group in groups for member, _ in group]
             attrs, warnings = summary_attributes([own[member.name] for member in members])
-            pooled = write_summary(path, attrs, members, partial(_tables, folder, groups))
             faulty = sum(own[member.name].faulty for member in members)
+            # It is read before it has its name, under which another job may replace it.
+            with atomic_path(path) as draft:
+                try:
+                    pooled = write_summary(draft, attrs, members, partial(_tables, folder, groups))
+                except OutputError as error:
+                    raise OutputError(path, error.reason) from None
+                overview.tables[path.name] = headline_table(pooled, len(members), faulty, draft)
             overview.warnings += warnings
             overview.stamps[path.name] = stamp(path)
-            overview.tables[path.name] = headline_table(pooled, len(members), faulty, path)
             used += [layout.cached(folder, "digests", group) for group in groups]
     if heads:
         cache.save_heads(folder, heads, products)

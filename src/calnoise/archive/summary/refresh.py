@@ -14,7 +14,7 @@ from calnoise.archive.ledger import rows as ledger_rows
 from calnoise.archive.ledger.entries import Ledger
 from calnoise.archive.ledger.rows import FileStatus
 from calnoise.archive.summary import Overview
-from calnoise.errors import InputError, OutputError
+from calnoise.errors import OutputError
 
 _log = logging.getLogger("calnoise")
 
@@ -32,10 +32,7 @@ def refresh(
     seen = None
     while seen != (seen := ledger_rows.run_stamps(folder)):
         rows = ledger_rows.all_rows(Ledger(folder, layout.PRODUCT))
-        try:
-            overview = _summaries(folder, executor, overwrite)
-        except InputError:  # Another job has replaced what was being read, so it has ended.
-            overview = _summaries(folder, executor, overwrite)
+        overview = _summaries(folder, executor, overwrite)
         rows = [as_summarised(folder, row, overview) for row in rows]
         if rows or not (folder / layout.FILE_LIST).exists():
             ledger_rows.write_csv(folder / layout.FILE_LIST, rows)
