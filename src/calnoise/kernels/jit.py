@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numba
 from numba.core import event
@@ -35,7 +35,7 @@ def _compile_lazily(function: _Function, fastmath: bool | set[str]) -> _Function
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
     options["no_cfunc_wrapper"] = True  # Never needed, and it takes time to compile.
     if function.__name__.startswith("_"):
-        return cast(_Function, register_jitable(**options)(function))
+        return register_jitable(**options)(function)
     try:
         dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the install nor the home folder can be written.

@@ -200,7 +200,9 @@ def histogram(counts: Floats, place: Floats, model: Model) -> tuple[np.ndarray, 
 
 
 @summing_kernel
-def maximise(segments: np.ndarray, cells: np.ndarray, start: Model, hold_sigma: bool) -> Maximum:
+def maximise(
+    segments: np.ndarray, cells: np.ndarray, start: Model, hold_sigma: bool | np.bool_
+) -> Maximum:
     """Climb to the greatest likelihood by Newton's steps: information @ step = score."""
     level, pattern, sigma = start.level.copy(), start.pattern.copy(), start.sigma
     knots, samples = len(level), len(pattern)
