@@ -63,4 +63,7 @@ def test_a_large_swing_along_the_orbit_is_neither(share, seed):
     phase = np.arange(dataset.sizes["scan"])[:, None] / 2290 + np.random.default_rng(seed).random()
     dataset.warm_counts[:] += np.rint(400 * np.sin(2 * np.pi * phase))
     product = calnoise.characterise(dataset)
-    assert not (flagged(product, "moon") | flagged(product, "sunlight")).any()
+    assert not flagged(product, "moon").any()
+    # A short file that holds only the top of the swing cannot tell it from sunlight.
+    only_the_top = share < 0.5 and np.sin(2 * np.pi * phase[[0, -1]]).min() > 0
+    assert only_the_top or not flagged(product, "sunlight").any()

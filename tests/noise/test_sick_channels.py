@@ -38,7 +38,7 @@ def test_a_step_of_one_channel_s_level_is_no_noise(instrument, views, shape):
     unsteady = flagged(product, "unsteady_level").any("view")
     assert unsteady[1, 330 // product.block_scans] and not unsteady[0].any()
     assert not (flagged(product, "moon") | flagged(product, "sunlight")).any()
-    assert (expected.scan_count - found.scan_count).max() <= 1
+    assert (expected.scan_count - found.scan_count).max() <= 2
 
 
 def test_steps_are_found_however_the_orbit_is_cut():

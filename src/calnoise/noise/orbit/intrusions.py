@@ -184,7 +184,7 @@ def _tilted(variance: Floats, moon: Bools) -> Bools:
     scatter = MAD_TO_SIGMA * nan_median(np.abs(smooth - usual))[:, None]
     raised = smooth > usual + np.fmax(_TILT_SIGMAS * scatter, _LEAST_TILT * usual)
     tilted = np.array([holding(own, moon) for own in raised])
-    return window_sums(tilted, _TILT_REACH) > 0
+    return window_sums(tilted, 2 * _TILT_REACH) > 0  # Its flanks are lost in the scatter.
 
 
 def _long(tracks: Floats, floor: Floats, usual: Floats, scaled: Bools, seconds: Floats) -> Bools:

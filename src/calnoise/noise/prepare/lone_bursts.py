@@ -31,6 +31,7 @@ _SHARE_OF_A_LONG_BURST = 1 / 3  # Witnesses that will do in place of a half.
 # Among more scans a sample counts by its square, in units of that limit, up to the first of these.
 # Quiet noise gives a mean of 0.4, so it takes three more flipped bits to pass the second.
 _MOST_WEIGHT, _LOUD_WEIGHT = 9.0, 1.6
+_CONFIRMED = 0.85  # Of the setting `factor`.
 _STEEPEST_B1 = 3.0  # The ripple of a sound HIRS takes a burst's B1 to 2.7. A slope has far more.
 # Random words scatter by 0.29 of the converter's range. The loudest known pickup, on TIROS-N, is
 # 0.05 of it, and 100 times the quiet noise.
@@ -86,7 +87,7 @@ def _damaged(evidence: Evidence, status: Codes, floor: float) -> Verdicts:
     neighbours = bool(evidence.timeline.follows.any())
     counts = _surroundings(evidence.counts, status, places, _REACH + _LEVEL_REACH)
     level, counts = _levels(counts, neighbours), counts[:, :, _LEVEL_REACH:-_LEVEL_REACH]
-    quiet = _quiet_deviation(evidence, status, places, neighbours)
+    within, quiet = _quiet_deviations(evidence, status, places, neighbours)
     # A view that is louder at all times is no witness by that alone.
     scale = np.fmin(quiet[:, :1] / quiet, 1)[..., None, None]
     residuals = (counts - level[..., None]) * scale
@@ -97,7 +98,10 @@ def _damaged(evidence: Evidence, status: Codes, floor: float) -> Verdicts:
     limit = np.maximum(_OF_MISS * np.abs(own).max(-1), least)
     loud = _loud_throughout(residuals, limit)
     loud |= _among_loud_bursts(residuals, limit) | _level_is_restless(counts[:, 0], limit)
-    damaged = ~loud | _garbled(own, least, evidence)
+    # The medians of few bursts can fall short by chance, so a suspect must pass these means too.
+    far = np.abs(own).max(-1) > _CONFIRMED * evidence.settings.factor * quiet[:, 0]
+    far |= np.ptp(own, axis=-1) > evidence.settings.factor * within[:, 0]
+    damaged = far & ~loud | _garbled(own, least, evidence)
     verdicts = {cause: np.zeros(status.shape, bool) for cause in ("bit_error", "outlier")}
     verdicts["bit_error"][suspect] = damaged & flipped
     verdicts["outlier"][suspect] = damaged & ~flipped
@@ -118,15 +122,13 @@ def _surroundings(views: Sequence[np.ndarray], status: Codes, places: Ints, reac
     return np.where(view[..., None, None] == 0, values, values[:, ::-1])
 
 
-def _quiet_deviation(evidence: Evidence, status: Codes, places: Ints, neighbours: bool) -> Floats:
-    """Return (place, view): how far a sample usually is from the level, in the scans about it."""
+def _quiet_deviations(evidence: Evidence, status: Codes, places: Ints, neighbours: bool) -> Floats:
+    """Return (2, place, view): the usual deviation about it, within bursts and from the level."""
     by_view = [evidence.facts[:, view, :2].swapaxes(1, 2) for view in (0, 1)]
     means, variances = np.moveaxis(_surroundings(by_view, status, places, _QUIET_REACH), -1, 0)
     within = _usual(variances, max(evidence.samples - 1, 1))
-    if not neighbours:
-        return np.sqrt(within)
-    between = _usual(np.diff(means) ** 2 / 2, 1)
-    return np.sqrt(np.fmax(within, within * (1 - 1 / evidence.samples) + between))
+    between = _usual(np.diff(means) ** 2 / 2, 1) if neighbours else 0.0
+    return np.sqrt([within, np.fmax(within, within * (1 - 1 / evidence.samples) + between)])
 
 
 def _usual(variances: Floats, freedom: int) -> Floats:
