@@ -4,7 +4,11 @@ import re
 from importlib import import_module
 from pathlib import Path
 
+from typer.main import get_command
+from typer.testing import CliRunner
+
 import calnoise
+from calnoise import cli
 from calnoise.noise.axes import COORDINATES
 from calnoise.noise.catalogue import BLOCK_VARIABLES, FILE_VARIABLES
 from calnoise.product.summary_variables import POOLING_VARIABLES, SUMMARY_VARIABLES
@@ -33,12 +37,16 @@ TABLES = {
 
 
 def front_page():
-    """The README, with its table of pages as the site's contents."""
+    """The README. Each table of its last section is a part of the site's navigation."""
     text = (ROOT / "README.md").read_text(encoding="utf-8")
-    pages = re.findall(r"^\| \[[^]]*\]\(docs/([\w-]+)\.md\)", text, re.MULTILINE)
+    text = text.replace("](CONTRIBUTING.md)", "](docs/contributing.md)")
     text = re.sub(r"\]\((?!https?:|#|docs/)", "](../", text).replace("](docs/", "](")
-    text = text.replace("../CONTRIBUTING.md", "contributing.md")
-    return "\n".join([text, "```{toctree}", ":hidden:", *pages, "contributing", "```"])
+    lines = [text]
+    for table in re.findall(r"(?:^\|.*\n)+", text.partition("## Manual")[2], re.MULTILINE):
+        caption = table.split("|")[1].strip()
+        pages = re.findall(r"\]\(([\w-]+)\.md\)", table)
+        lines += ["```{toctree}", ":hidden:", f":caption: {caption}", "", *pages, "```"]
+    return "\n".join(lines)
 
 
 def contributing():
@@ -70,8 +78,29 @@ def api_reference():
     return "\n".join(lines)
 
 
+def command_help(*names):
+    """The help of a command, and of each command below it."""
+    command = get_command(cli.app)
+    for name in names:
+        command = command.commands[name]
+    if hasattr(command, "commands"):
+        return "\n".join(command_help(*names, name) for name in command.commands)
+    text = CliRunner().invoke(cli.app, [*names, "--help"], prog_name="calnoise").output
+    return f"## calnoise {' '.join(names)}\n\n```text\n{text}```\n"
+
+
+def default_settings():
+    text = (ROOT / "configs" / "default.toml").read_text(encoding="utf-8")
+    return f"## Every setting\n\n```toml\n{text}```"
+
+
 REPLACED = {"index": front_page, "contributing": contributing}
-EXTENDED = {"product": variable_tables, "api": api_reference}
+EXTENDED = {
+    "product": variable_tables,
+    "api": api_reference,
+    "commands": command_help,
+    "settings": default_settings,
+}
 
 
 def fill_in(app, page, source):

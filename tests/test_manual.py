@@ -1,4 +1,4 @@
-"""Every command, code block and link of the manual, and the standards that it claims."""
+"""Every command, code block and link of the manual, and the names that it uses."""
 
 import os
 import re
@@ -12,7 +12,9 @@ import pytest
 import calnoise
 from calnoise.config import load_config
 from calnoise.instruments import replacements
+from calnoise.noise.flags import CAUSES, FileFlag, Quality
 from calnoise.product.variables import VARIABLES
+from calnoise.report.subject import NAMES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,7 +35,7 @@ def run(command, folder):
 def clone(tmp_path_factory):
     """A folder as it is after `make demo`."""
     folder = tmp_path_factory.mktemp("clone")
-    for name in ("sample_data", "configs", "examples"):
+    for name in ("sample_data", "configs"):
         shutil.copytree(ROOT / name, folder / name)
     (folder / ".venv").symlink_to(sys.prefix)
     run(["calnoise", "process", "sample_data", "-o", "out"], folder)
@@ -68,9 +70,31 @@ def test_links_lead_somewhere(page):
 
 def test_the_variables_that_are_named_exist():
     page = (ROOT / "docs" / "product.md").read_text(encoding="utf-8")
-    tables = page[page.index("| For each block") : page.index("## Flags")]
-    named = set(re.findall(r"`(\w+)`", tables)) - {"specified_for", "quiet"}
-    assert named <= VARIABLES.keys()
+    tables = page[page.index("| Question") : page.index("## Flags")]
+    assert set(re.findall(r"`(\w+)`", tables)) <= VARIABLES.keys()
+
+
+def test_every_flag_and_cause_is_explained():
+    product = (ROOT / "docs" / "product.md").read_text(encoding="utf-8")
+    for flag in (*Quality, *FileFlag):
+        assert re.search(
+            rf"^\|[^|]*\b{flag.value}\b[^|]*\|[^|]*`{flag.name.lower()}`", product, re.M
+        )
+    screening = (ROOT / "docs" / "screening.md").read_text(encoding="utf-8")
+    for cause in CAUSES:
+        assert f"| `{cause}` |" in screening
+
+
+def test_the_figures_have_the_names_that_the_report_gives_them():
+    page = (ROOT / "docs" / "which-figure.md").read_text(encoding="utf-8")
+    for variable, name in NAMES.items():
+        assert f"| `{variable}` | {name} |" in page
+
+
+def test_the_pages_that_the_source_names_exist():
+    for path in (*(ROOT / "src").rglob("*.py"), *ROOT.glob("[cs]*/**/*.toml")):
+        for page in re.findall(r"docs/[\w-]+\.md", path.read_text(encoding="utf-8")):
+            assert (ROOT / page).exists(), path
 
 
 def test_every_public_name_is_described():
@@ -81,10 +105,11 @@ def test_every_public_name_is_described():
 
 
 def test_the_readme_lists_every_page():
-    """Its table is also the contents of the site."""
-    listed = re.findall(r"^\| \[[^]]*\]\(docs/([\w-]+)\.md\)", PAGES[0].read_text(), re.MULTILINE)
+    """Its tables are also the navigation of the site."""
+    contents = PAGES[0].read_text(encoding="utf-8").partition("## Manual")[2]
+    listed = re.findall(r"\]\(docs/([\w-]+)\.md\)", contents)
     pages = {page.stem for page in (ROOT / "docs").glob("*.md")}
-    assert set(listed) == pages - {"index", "contributing"}
+    assert sorted(listed) == sorted(pages - {"index", "contributing"})
 
 
 def test_the_citation_names_this_version():
