@@ -158,6 +158,8 @@ def _loud_throughout(residuals: Floats, limit: Floats) -> Bools:
     scattered = np.minimum(np.abs(residuals), np.sqrt(variance)[..., None])
     witness = np.where(np.isnan(scattered), np.nan, scattered > limit[:, None, None, None])
     enough = _SHARE_OF_A_LONG_BURST if is_long_burst(residuals.shape[-1]) else 1 / 2
+    if 2 * residuals.shape[-1] <= _FEWEST_HEARD + 1:
+        enough = 2 / 3  # Among so few samples, quiet noise has a bare majority too often.
     alone = _highest_mean(witness, 1, 1.0) > enough
     close = _highest_mean(witness, _CLOSE, 1.0) > 1 / 2
     # A burst cannot vouch for itself if it holds a slope or a step.
