@@ -15,6 +15,7 @@ from calnoise.kernels import level_fit, level_track, loud_runs, rounding, scatte
 from calnoise.kernels.least_squares import least_squares
 from calnoise.kernels.model import SEGMENT, Blocks, Model, Models
 from calnoise.noise.statistics.block_fit import fit_blocks, make_blocks
+from calnoise.noise.statistics.loud_bursts import median_of_groups
 from calnoise.noise.statistics.pairs import pair_positions, run_weights
 from calnoise.noise.statistics.structure import batch_harmonics, estimate_structure
 
@@ -279,7 +280,7 @@ def test_medians_of_groups_and_runs(seed):
         np.median(part[: len(part) // size * size].reshape(-1, size).mean(1))
         for part, size in zip(np.split(values, edges[1:-1]), sizes, strict=True)
     ]
-    assert_allclose(loud_runs.median_of_groups(values, edges, sizes), expected)
+    assert_allclose(median_of_groups(values, edges, sizes), expected)
     evidence = np.array([-1, 3, -1, 3, -9, 3, -5, 3, 2, 5, -1.0])
     marked = loud_runs.runs(evidence, np.array([0, 8, 11]), np.array([4.0, 4.0]))
     assert np.flatnonzero(marked).tolist() == [1, 2, 3, 8, 9]

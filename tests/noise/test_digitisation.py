@@ -43,19 +43,25 @@ def run_case(rng, size, fraction, drift, pattern):
     }
 
 
-@pytest.fixture(scope="module")
-def cases():
+@pytest.fixture(
+    scope="module",
+    params=[
+        pytest.param(((0.15, 0.25, 0.35, 1.0), LEVELS[::2]), id="some"),
+        pytest.param((SIZES, LEVELS), id="all", marks=pytest.mark.slow),
+    ],
+)
+def cases(request):
     rng = np.random.default_rng(1)
     return [
         run_case(rng, size, *level, pattern)
-        for size, level, pattern in product(SIZES, LEVELS, (False, True))
+        for size, level, pattern in product(*request.param, (False, True))
     ]
 
 
 def test_bias_from_a_quarter_of_a_count_up(cases):
     bias = [case["bias"] for case in cases if case["size"] >= 0.25 and case["resolved"] >= 0.9]
     print(f"\nworst bias of {len(bias)} cases from 0.25 count up: {max(bias):.2%}")
-    assert len(bias) > 90
+    assert len(bias) > 90 / 98 * sum(case["size"] >= 0.25 for case in cases)
     assert max(bias) <= 0.02
 
 

@@ -58,11 +58,12 @@ def thermometer_readings(
     in_range = (counts >= _MARKER_BELOW) & (counts < 1023)
     steps = np.maximum(np.rint(np.diff(seconds, prepend=seconds[:1]) / scan_period), 1)
     # Of a long gap only the place in the cycle matters.
-    steps = np.minimum(steps, 3 * CYCLE + steps % CYCLE)
+    long = steps > 3 * CYCLE
+    steps[long] = 3 * CYCLE + steps[long] % CYCLE
     slot = np.cumsum(steps.astype(np.int64))
 
     def read(markers: _Integers) -> list[Readings]:
-        thermometer = _place_in_cycle(markers, slot) * stride % CYCLE * in_range
+        thermometer = (np.arange(CYCLE) * stride % CYCLE)[_place_in_cycle(markers, slot)] * in_range
         found = []
         for number, polynomial in enumerate(polynomials, start=1):
             scans = np.flatnonzero(thermometer == number)

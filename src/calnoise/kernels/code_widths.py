@@ -38,7 +38,7 @@ def width_sums(blocks: Blocks, models: Models, spans: np.ndarray) -> tuple[Float
     for block in range(len(spans)):
         count = spans[block]["codes"]
         codes, pairs = codes + count, pairs + count * count
-    scores, informations, tails = np.empty(codes), np.empty(pairs), np.zeros((len(spans), 2))
+    scores, informations, tails = np.zeros(codes), np.zeros(pairs), np.zeros((len(spans), 2))
     codes = pairs = 0
     for block in range(len(spans)):
         span, first, end = spans[block], blocks.edges[block], blocks.edges[block + 1]

@@ -35,25 +35,6 @@ def _middle(values: Floats, count: int) -> float:
 
 
 @kernel
-def _crowded(values: Floats, count: int) -> bool:
-    """Say whether most values may lie so close together that another is far from them.
-
-    Such a crowd spans under 1/12 of the range, and so it lies in two neighbouring twelfths.
-    """
-    low = high = values[0]
-    for i in range(count):
-        low, high = min(low, values[i]), max(high, values[i])
-    width = (high - low) * 2 / (_FAR * _TOLERANCE)
-    for part in range(int(_FAR * _TOLERANCE / 2)):
-        inside = 0
-        for i in range(count):
-            inside += abs(values[i] - low - (part + 1) * width) <= 1.001 * width
-        if 2 * inside > count:
-            return True
-    return False
-
-
-@kernel
 def find_flips(counts: Floats, facts: Floats, status: Codes) -> Codes:
     """Return `QUIET`, `FLIPPED` or `WILD` for each burst. Only those of status 0 are looked at.
 
@@ -80,8 +61,6 @@ def find_flips(counts: Floats, facts: Floats, status: Codes) -> Codes:
                 for s in range(samples):
                     pool[count] = counts[j, s]
                     count += 1
-        if not _crowded(pool, count):
-            continue
         level = _middle(pool, count)
         for k in range(count):
             pool[k] = abs(pool[k] - level)

@@ -27,7 +27,11 @@ def kernel(function: _Function) -> _Function:
 
 
 def summing_kernel(function: _Function) -> _Function:
-    """Like `kernel`, but sums may be reordered, which lets them use vector instructions."""
+    """Like `kernel`, but sums may be reordered, which lets them use vector instructions.
+
+    Numba compiles its helpers anew for each decorator and each way to make an array. So the
+    analysis keeps to this decorator and to ``np.zeros`` wherever they do no harm.
+    """
     return _compile_lazily(function, fastmath={"reassoc", "contract"})
 
 
@@ -98,6 +102,7 @@ class _CollectorPause(event.Listener):
     def on_end(self, event: Any) -> None:
         if event.data["dispatcher"] is self._paused_for:
             self._paused_for = None
+            gc.collect(1)  # Survivors then go straight to the oldest generation.
             gc.enable()
 
 

@@ -24,9 +24,9 @@ def least_squares(blocks: Blocks) -> tuple[Floats, Floats, Floats, Floats, Float
     """
     count, most = len(blocks.batches), blocks.batch_edges.shape[1] - 1
     knots, samples = blocks.knots, blocks.counts.shape[1]
-    levels, patterns, sigmas = np.zeros((count, knots)), np.zeros((count, samples)), np.empty(count)
+    levels, patterns, sigmas = np.zeros((count, knots)), np.zeros((count, samples)), np.zeros(count)
     residuals, shifts = np.zeros((count, most)), np.zeros((count, most, knots + samples + 1))
-    burst_means, normal = np.empty(len(blocks.place)), np.zeros((count, 2, knots))
+    burst_means, normal = np.zeros(len(blocks.place)), np.zeros((count, 2, knots))
     for block in range(count):
         counts, place = blocks.counts[blocks.edges[block] :], blocks.place[blocks.edges[block] :]
         edges, level, pattern = blocks.batch_edges[block], levels[block], patterns[block]

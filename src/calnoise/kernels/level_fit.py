@@ -98,7 +98,7 @@ def _normal(z: float) -> tuple[float, float]:
 @summing_kernel
 def cell_terms(cells: np.ndarray, model: Model) -> np.ndarray:
     """Return the `TERMS` of each cell."""
-    terms, distances = np.empty(len(cells), TERMS), np.empty(len(cells))
+    terms, distances = np.empty(len(cells), TERMS), np.zeros(len(cells))
     for i in range(len(cells)):
         cell = cells[i]
         k = np.uint64(cell["place"])
@@ -136,7 +136,7 @@ def _solve(matrix: Floats, columns: Floats) -> None:
     let fall to 0, so a direction that the data do not fix gives a huge answer and no error.
     """
     size, count = columns.shape
-    factor = np.empty((size, size))
+    factor = np.zeros((size, size))
     for i in range(size):
         for j in range(i + 1):
             value = matrix[i, j]
@@ -166,7 +166,7 @@ def histogram(counts: Floats, place: Floats, model: Model) -> tuple[np.ndarray, 
     segments, cells = np.empty(scans, SEGMENT), np.empty(scans * samples, CELL)
     cell_of = np.zeros((scans, samples), np.int64)
     latest = np.zeros((samples, _CODES), np.int64)  # One more than the last cell of each code.
-    lowest = np.empty(samples)
+    lowest = np.zeros(samples)
     segment = used = i = 0
     while i < scans:
         k = int(place[i])
@@ -207,8 +207,8 @@ def maximise(
     level, pattern, sigma = start.level.copy(), start.pattern.copy(), start.sigma
     knots, samples = len(level), len(pattern)
     scale = knots + samples  # The index of the last parameter.
-    information, step = np.empty((scale + 1, scale + 1)), np.empty((scale + 1, 1))
-    score, curvature = np.empty(scale + 1), np.zeros(samples)
+    information, step = np.zeros((scale + 1, scale + 1)), np.zeros((scale + 1, 1))
+    score, curvature = np.zeros(scale + 1), np.zeros(samples)
     pattern_score, pattern_scale = score[knots:], information[scale, knots:]
     steps, converged = 0, False
     while True:

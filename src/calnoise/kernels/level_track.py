@@ -9,8 +9,8 @@ from calnoise.kernels.types import Floats, Ints
 @summing_kernel
 def bin_means(series: Floats, edges: Ints) -> tuple[Floats, Floats]:
     """Return the mean of each bin, and its standard error from neighbours' differences."""
-    means = np.empty((len(series), len(edges) - 1))
-    errors = np.empty((len(series), len(edges) - 1))
+    means = np.zeros((len(series), len(edges) - 1))
+    errors = np.zeros((len(series), len(edges) - 1))
     for row in range(len(series)):
         for b in range(len(edges) - 1):
             count = total = squares = last = 0.0
@@ -29,9 +29,9 @@ def running_median(series: Floats, times: Ints, reach: int) -> Floats:
 
     The balance leaves a ramp unchanged, at a gap and at either end too.
     """
-    result = np.empty(series.shape)
-    known = np.empty(series.shape[1], np.int64)
-    window = np.empty(2 * reach + 1)
+    result = np.zeros(series.shape)
+    known = np.zeros(series.shape[1], np.int64)
+    window = np.zeros(2 * reach + 1)
     for row in range(len(series)):
         count = 0
         for i in range(series.shape[1]):
@@ -73,7 +73,7 @@ def size_sums(means: Floats, variances: Floats, steps: Floats, samples: int, siz
     (4, size): squares about each sample's mean, their degrees of freedom, the changes inside
     samples, and their number.
     """
-    parts = np.empty((len(means), 5))  # Mean, squares, changes, their number, the first change.
+    parts = np.zeros((len(means), 5))  # Mean, squares, changes, their number, the first change.
     count = 0
     for i in range(len(means)):
         if means[i] == means[i]:

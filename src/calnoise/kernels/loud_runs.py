@@ -12,30 +12,6 @@ from calnoise.kernels.types import Bools, Floats, Ints
 
 
 @summing_kernel
-def median_of_groups(values: Floats, edges: Ints, sizes: Ints) -> Floats:
-    """Return each block's median of the means of its whole groups of ``sizes`` values."""
-    medians, means = np.zeros(len(sizes)), np.empty(len(values))
-    for block in range(len(sizes)):
-        size = sizes[block]
-        groups = (edges[block + 1] - edges[block]) // max(size, 1)
-        for group in range(groups):
-            total, rest = 0.0, values[edges[block] + group * size :]
-            for i in range(size):
-                total += rest[i]
-            means[group] = total / size
-        # Counting who is below whom uses vector instructions, and sorting does not.
-        lower = upper = np.inf
-        for group in range(groups):
-            rank = 0
-            for other in range(groups):
-                rank += means[other] <= means[group]
-            lower = min(lower, means[group] if 2 * rank >= groups else np.inf)
-            upper = min(upper, means[group] if 2 * rank > groups else np.inf)
-        medians[block] = (lower + upper) / 2
-    return medians
-
-
-@summing_kernel
 def runs(evidence: Floats, edges: Ints, enough: Floats) -> Bools:
     """Mark each block's runs whose evidence is above ``enough``. As much against ends a run."""
     marked = np.zeros(len(evidence), np.bool_)

@@ -29,7 +29,7 @@ def pair_sums(counts: Floats, edges: Ints) -> tuple[Floats, Floats, Floats]:
     pairs = np.zeros((len(edges) - 1, samples * (samples - 1) // 2))
     totals = np.zeros((len(edges) - 1, samples))
     by_scan = np.zeros((samples - 1, scans))
-    tile = np.empty((samples, _TILE))
+    tile = np.zeros((samples, _TILE))
     for group in range(len(edges) - 1):
         for start in range(edges[group], edges[group + 1], _TILE):
             size = min(_TILE, edges[group + 1] - start)
@@ -104,7 +104,7 @@ def scan_sums(counts: Floats, edges: Ints, follows: Bools, longest: int) -> tupl
 def scan_steps(counts: Floats, follows: Bools) -> Floats:
     """Return half the mean squared change since the last scan; NaN where that is no neighbour."""
     scans, samples = counts.shape
-    steps = np.empty(scans)
+    steps = np.zeros(scans)
     for i in range(scans):
         steps[i] = np.nan
         if i > 0 and follows[i]:
@@ -122,7 +122,7 @@ def spread_sums(facts: Floats, edges: Ints) -> Floats:
     The rows: the sum of their variances, the squares of their means about the group's, and the
     lowest and the highest sample.
     """
-    result = np.empty((4, len(edges) - 1))
+    result = np.zeros((4, len(edges) - 1))
     for group in range(len(edges) - 1):
         within = total = squares = 0.0
         lowest, highest = np.inf, -np.inf
@@ -206,7 +206,7 @@ def moment_sums(values: Floats, edges: Ints) -> Floats:
     The rows: the number of values, their mean, and about that mean the sum of their squares and
     the sum of the products of neighbours.
     """
-    result = np.empty((4, len(values), len(edges) - 1))
+    result = np.zeros((4, len(values), len(edges) - 1))
     for series in range(len(values)):
         for group in range(len(edges) - 1):
             part, count, total = values[series, edges[group] : edges[group + 1]], 0.0, 0.0

@@ -24,7 +24,7 @@ from calnoise.noise.statistics.pairs import helmert_contrasts
 
 # Channels are measured together up to so many counts, which spares calls. More would spill out of
 # the processor's cache.
-_COUNTS_AT_ONCE = 350_000
+_COUNTS_AT_ONCE = 450_000
 
 
 @np.errstate(all="ignore")

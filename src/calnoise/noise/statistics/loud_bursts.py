@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from calnoise._medians import nan_median
 from calnoise.kernels import loud_runs
 from calnoise.kernels.types import Bools, Floats, Ints
 from calnoise.noise.axes import MIN_SCANS
@@ -29,10 +30,8 @@ def plainly_loud(lag_means: Floats, edges: Ints, rounded: Bools) -> Bools:
     so three of them have two degrees of freedom.
     """
     scans, freedom = edges[1:] - edges[:-1], max(2 / 3 * len(lag_means), 1)
-    sizes = np.minimum(
-        np.maximum(scans // _MOST_GROUPS, math.ceil(_FREEDOM_OF_GROUP / freedom)), scans
-    )
-    usual = loud_runs.median_of_groups(lag_means[0], edges, sizes) / 2
+    sizes = np.maximum(scans // _MOST_GROUPS, math.ceil(_FREEDOM_OF_GROUP / freedom))
+    usual = median_of_groups(lag_means[0], edges, sizes.clip(1, np.maximum(scans, 1))) / 2
     if not (chosen := rounded & (usual <= 1)).any():
         return np.zeros(edges[-1], bool)
     weights = freedom * 4 / 9 / (2 * np.maximum(usual, _MOST_FROM_ROUNDING))
@@ -43,6 +42,15 @@ def plainly_loud(lag_means: Floats, edges: Ints, rounded: Bools) -> Bools:
             np.diff(np.flatnonzero(loud).searchsorted(edges)), scans, scans
         ).repeat(scans)
     return loud
+
+
+def median_of_groups(values: Floats, edges: Ints, sizes: Ints) -> Floats:
+    """Return each block's median of the means of its whole groups of ``sizes`` values."""
+    groups = (edges[1:] - edges[:-1]) // sizes
+    numbers = np.arange(groups.max() + 1)
+    starts = edges[:-1, None] + np.minimum(numbers, groups[:, None]) * sizes[:, None]
+    sums = np.add.reduceat(np.append(values, 0.0), starts.ravel()).reshape(starts.shape)
+    return nan_median(np.where(numbers < groups[:, None], sums, np.nan)) / sizes
 
 
 def leave_enough(loud: Ints, left: Ints | int, scans: Ints) -> Bools:

@@ -10,6 +10,7 @@ always used, so a block's verdict depends on its counts alone.
 from functools import cache
 
 import numpy as np
+from scipy.special import rel_entr
 
 from calnoise.kernels import model_checks
 from calnoise.kernels.types import Bools, Floats
@@ -32,8 +33,33 @@ def contradicts_model(fit: Fit, structure: Floats, chosen: Bools) -> Bools:
     draws = np.minimum(2 ** np.frexp(2 * fit.scans)[1].astype(np.int64), _MOST_DRAWS)
     draws[~chosen] = 0
     normals, models = _normals(fit.blocks.counts.shape[1]), fit.models._replace(sigma=fit.sigma)
-    whole, tail = model_checks.disagreements(fit.blocks, models, structure, draws, normals)
-    return np.asarray((whole > _LIMIT) | (tail > _TAIL_LIMIT))
+    histograms = model_checks.burst_histograms(fit.blocks, models, structure, draws, normals)
+    whole, tail = _disagreement(histograms[:, :, 0], histograms[:, :, 1])
+    return np.asarray(((whole > _LIMIT) | (tail > _TAIL_LIMIT)).any(1))
+
+
+def _disagreement(real: Floats, drawn: Floats) -> tuple[Floats, Floats]:
+    """Return, in standard deviations, how far histograms along the last axis differ; NaN if empty.
+
+    The first figure is from the G-test of all bins, G = 2 sum of n log(n / expected n). The second
+    is from the same test of the tail in which real bursts are most in excess.
+    """
+    real_below, drawn_below = real.cumsum(-1), drawn.cumsum(-1)
+    real_above, drawn_above = real_below[..., -1:] - real_below, drawn_below[..., -1:] - drawn_below
+    share = real_below[..., -1:] / (real_below + drawn_below)[..., -1:]
+
+    def deviance(real: Floats, drawn: Floats) -> Floats:
+        both = real + drawn
+        return np.asarray(2 * (rel_entr(real, share * both) + rel_entr(drawn, (1 - share) * both)))
+
+    # Wilson and Hilferty: the cube root of a chi-square is nearly normal.
+    freedom = (real + drawn > 0).sum(-1) - 1
+    variance = 2 / (9 * np.where(freedom > 0, freedom, np.nan))
+    whole = (np.cbrt(deviance(real, drawn).sum(-1) / freedom) - 1 + variance) / np.sqrt(variance)
+    # The tail is the smaller side; an excess on one side is a lack on the other.
+    in_excess = (real_below > share * (real_below + drawn_below)) == (real_below < real_above)
+    splits = deviance(real_below, drawn_below) + deviance(real_above, drawn_above)
+    return whole, np.sqrt((splits * in_excess).max(-1))
 
 
 @cache
