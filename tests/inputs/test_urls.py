@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pytest
-from support.archives import command, process, process_command, products
+from support.archives import command, process, process_command, products, table
 from support.deliveries import assert_same_numbers, orbit_bytes, orbits, rows, serving, tar, zipped
 
 from calnoise import InputError, SettingsError, extract, open_bursts, open_product
@@ -189,6 +189,7 @@ def test_signed_urls_stay_secret_and_resume_when_signed_anew(out: Path) -> None:
         "Key-Pair-Id=k&Policy={0}&Signature={0}",
         "sv=2022&se={0}&sp=r&sig={0}",
         "access_token={0}",
+        "token={0}",
     ],
 )
 def test_a_signature_is_no_part_of_an_identity(signature: str) -> None:
@@ -209,6 +210,30 @@ def test_urls_that_differ_only_in_the_query_are_as_many_inputs(out: Path) -> Non
     assert (run.counts["unchanged"], run.counts["done"]) == (len(keys), len(keys))
     assert len({open_bursts(path).time.values[0] for path in run.products}) == len(names)
     assert_no_secret(out, str(run.files))
+
+
+@pytest.mark.parametrize("name", ["order.l1b?", "get?site=1&", "order.zip?"])
+def test_a_token_signs_but_loses_no_orbit_if_it_selects(name: str, out: Path) -> None:
+    def packed(number: int) -> bytes:
+        data = orbit_bytes(number, 20)
+        return zipped({"image.l1b": data}) if "zip" in name else data
+
+    def statuses(*tokens: int) -> list[str]:
+        run = process([f"{server.url}/{name}token={SECRET}{token}" for token in tokens], out)
+        return [row.status for row in run.files]
+
+    def orbits_counted() -> int:
+        return open_product(next(out.glob("*.summary.nc"))).sizes["time"]
+
+    files = {f"{name}token={SECRET}{token}": packed(max(token - 1, 0)) for token in range(5)}
+    with serving(files) as server:
+        assert (statuses(0), statuses(1)) == (["done"], ["unchanged"])
+        assert len(products(out)) == len(table(out)) == server.downloads.total() == 1
+        for token in (2, 0):
+            assert statuses(token) == ["done"]
+            assert orbits_counted() == len(products(out)) == len(table(out)) == 2
+        assert statuses(3, 4) == ["done"] * 2 and orbits_counted() == len(table(out)) == 4
+    assert_no_secret(out)
 
 
 @pytest.mark.parametrize(

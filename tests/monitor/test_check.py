@@ -145,6 +145,27 @@ def test_an_instrument_without_a_gain_is_watched_in_counts():
     assert reasons[4].startswith("noise steady")
 
 
+def test_an_instrument_without_a_class(tmp_path, caplog):
+    """The views of its channel 2 have always been alike, though the input gives it a gain."""
+    space, warm = np.rint(np.random.default_rng(0).normal(1000, 5, (2, 2, 200, 4)))
+    warm[0] += 3000
+    write_bursts(bursts_of(space, warm, gain=np.full((2, 200), 10.0)), tmp_path / "a.bursts.nc")
+
+    def specified(instrument="Radiometer", platform="Bench", channel="2"):
+        table = {instrument: {platform: {f"channel_{channel}": {"specified_nedt": 1}}}}
+        return {"calibration": {"constants": table}}
+
+    out = process(tmp_path / "a.bursts.nc", tmp_path / "out", specified()).output
+    assert not caplog.text
+    sound, dead = calnoise.check(out)
+    assert not sound["findings"] and (dead["verdict"], dead["status"]) == ("dead", "undecided")
+    assert "meets" not in command("table", out).stdout
+    for slip in ({"instrument": "Radiomter"}, {"platform": "Bnch"}, {"channel": "22"}):
+        calnoise.check(out, config=specified(**slip))
+    process(tmp_path / "a.bursts.nc", out, specified(channel="22"))
+    assert caplog.text.count("the nearest is RADIOMETER.Bench.channel_2\n") == 4
+
+
 def test_the_dead_channels_of_the_real_amsua_are_listed(real_data, tmp_path):
     process(sorted((real_data / "microwave").glob("NSS.AMAX.*")), tmp_path)
     status, rows = checked(tmp_path)

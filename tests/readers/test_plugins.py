@@ -133,6 +133,18 @@ def test_on_workers_beside_a_plugin_that_ends_its_process(install, bench, tmp_pa
     assert found["own"] == found["avhrr"] == ("done", "") and found["fatal"][0] == "failed"
 
 
+def test_a_worker_that_lacks_a_plugin_says_so(install, bench, tmp_path):
+    info = install("bench", BENCH)
+    folder = write(tmp_path / "in", {"avhrr": orbit_bytes(), "own": bench, "own.log": bench})
+
+    def remove_it(*_):
+        shutil.rmtree(info, ignore_errors=True)
+
+    avhrr, *own = process(folder, tmp_path / "out", progress=remove_it).files
+    assert avhrr.status == "done" and [row.status for row in own] == ["failed", "skipped"]
+    assert all(row.reason.endswith("lacks the plug-in bench (bench 1.0)") for row in own)
+
+
 def test_a_new_version_redoes_its_products(install, bench, tmp_path):
     folder = write(tmp_path / "in", {"avhrr": orbit_bytes(), "own.log": bench})
     out = tmp_path / "out"

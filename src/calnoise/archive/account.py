@@ -9,6 +9,7 @@ from calnoise.archive.ledger import placing
 from calnoise.archive.ledger.entries import Entry
 from calnoise.archive.ledger.rows import FileStatus, combine, rows_of
 from calnoise.archive.plan.jobs import Context, Job, Listed, Result
+from calnoise.inputs.location import hides_a_token
 
 _OF_THE_PRODUCT = ("output", "stamp", "checksum", "version", "faults", "content")
 _OF_THE_INPUT = ("source", "reader", "members", "span")
@@ -64,6 +65,9 @@ class Account:
         job = replace(job, input_id=job.spare_id) if result.spare else job
         former = ledger.get(job.input_id) or Entry(job.path)
         if result.draft:
+            source = (job.container or job).location
+            if source and source.remote and hides_a_token(source.remote.url):
+                placing.set_aside(ledger, job.input_id, former, entry)
             name, stamp = placing.place(ledger, result.draft, entry, job.clashes or clashes)
             entry = replace(entry, output=name, stamp=stamp)
             if former.output not in ("", name):

@@ -301,4 +301,8 @@ def _result(folder: Path, rows: list[FileStatus], overview: Overview, settings: 
             errors.append(f"the report could not be written: {printable(cause)}")
             _log.warning("error: %s", errors[-1])
     paths = [folder / name for name in overview.stamps]
+    if settings.calibration.constants:
+        from calnoise.monitor.specification import warn_of_unused
+
+        warn_of_unused(settings.calibration, paths)
     return Run(folder, rows, paths, page, errors, list(overview.tables.values()))

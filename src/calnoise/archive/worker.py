@@ -68,12 +68,17 @@ def _attempt(context: Context, job: Job, former: Entry) -> Result:
         return Result(replace(intact, outcome="written"))
     identity, read = examine(location, config)
     entry = Entry(job.path, reader=plugins.stamp(identity), source=bytes_hash)
+    if identity.kind in ("unusable", "other") and (lacking := context.plugins - plugins.names()):
+        reason = f"{identity.reason}; the worker lacks the plug-in {', '.join(sorted(lacking))}"
+        identity = identity._replace(reason=reason)
     if identity.kind == "granule":
         span = module(identity.joiner).survey(location, config)
         times = [span.platform, str(span.start), str(span.end), span.stretches] * (not span.empty)
         return Result(replace(entry, outcome="granule", joiner=identity.joiner, span=times))
     if identity.kind in ("product", "other") or job.foreign:
         return Result(replace(entry, outcome="no_data", reason=identity.reason))
+    if identity.kind == "unusable":
+        raise InputError(job.path, identity.reason)
     return _draft(context, job, former, entry, read())
 
 

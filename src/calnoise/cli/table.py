@@ -47,12 +47,14 @@ def table(
     ] = None,
 ) -> None:
     """Write the noise and its verdict by channel, for all missions in DIR, as CSV."""
-    from calnoise.monitor.specification import checked_settings
+    from calnoise.monitor.specification import checked_settings, warn_of_unused
     from calnoise.monitor.summaries import duration, find_summaries
     from calnoise.monitor.table import Request, table_rows
 
-    request = Request(every, by, duration("last", last), checked_settings(config))
+    settings = checked_settings(config)
+    request = Request(every, by, duration("last", last), settings)
     summaries, failed = find_summaries(folder), False
+    warn_of_unused(settings, summaries)
     with _destination(output) as file:
         writer = csv.DictWriter(file, request.columns(), lineterminator="\n")
         writer.writeheader()

@@ -4,6 +4,7 @@ import glob
 import os
 import secrets
 import stat
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -111,8 +112,12 @@ def _on_servers(urls: Iterable[str], config: Config) -> Iterator[Input]:
     finally:
         for pool in (searches, requests):
             pool.shutdown(wait=False, cancel_futures=True)
-    for file in sorted((file for files in lists for file in files), key=lambda file: file.named):
-        path = shown(file.remote.url)
+    found = sorted((file for files in lists for file in files), key=lambda file: file.named)
+    # URLs of one run that differ only in their tokens are as many inputs.
+    paths = [(shown(file.remote.url), shown(file.remote.url, token_selects=True)) for file in found]
+    tokens = Counter(path for path, _ in set(paths))
+    for file, (short, full) in zip(found, paths, strict=True):
+        path = full if tokens[short] > 1 else short
         location = Location(path, name_in(file.remote.url), remote=file.remote)
         # A file without a version may have changed, so it gets one that no earlier run has seen.
         size, version = file.remote.size or 0, file.version or secrets.token_hex(8)

@@ -96,11 +96,12 @@ def has_login(url: str) -> bool:
     return _LOGIN.search(url) is not None
 
 
-def shown(text: str) -> str:
+def shown(text: str, token_selects: bool = False) -> str:
     """Return an input without the login and the query of a URL. That is also its identity.
 
     A hash stands for the query, since any field of it may select the file or be a secret. Only a
-    known kind of signature is left out, so that a URL that is signed anew is the same input.
+    known kind of signature is left out, so that a URL that is signed anew is the same input. A
+    ``token`` is taken for one if a file's name or another field can select the file.
     """
     if not is_url(text):
         return text
@@ -111,9 +112,17 @@ def shown(text: str) -> str:
     for marks, added in _SIGNATURES:
         if marks <= names:
             parts = [part for part in parts if not re.fullmatch(added, _field_name(part))]
+    unsigned = [part for part in parts if _field_name(part) != "token"]
+    if not token_selects and (unsigned or "." in name_in(address)):
+        parts = unsigned
     if not parts:
         return address
     return f"{address}#{hashlib.blake2b(ascii(parts).encode(), digest_size=6).hexdigest()}"
+
+
+def hides_a_token(url: str) -> bool:
+    """Return whether a URL's identity leaves out a token, which may yet select the file."""
+    return shown(url) != shown(url, token_selects=True)
 
 
 def _field_name(part: str) -> str:

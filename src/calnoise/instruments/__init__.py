@@ -32,7 +32,7 @@ _MISSPELT = 0.75  # The likeness of two names: AMSU and AMSU-A have 0.8, MSU and
 
 def instrument_class(name: str) -> type[Instrument]:
     """Return the class of that name (``AVHRR/3`` is ``AVHRR``), or the generic one."""
-    if home := _KNOWN.get(_family(name)):
+    if home := _KNOWN.get(family(name)):
         return getattr(import_module(f"{__name__}.{home[0]}"), home[1])
     return Instrument
 
@@ -65,17 +65,17 @@ def own_settings(name: str, settings: Calibration) -> Calibration:
     """Return the settings as one instrument sees them: with its own replacements, by platform."""
     if not settings.constants:
         return settings
-    return settings.model_copy(update={"constants": replacements(settings).get(_family(name), {})})
+    return settings.model_copy(update={"constants": replacements(settings).get(family(name), {})})
 
 
 def replacements(settings: Calibration) -> dict[str, dict[str, Any]]:
     """Return the replacement constants by instrument and platform, or raise `SettingsError`."""
     found: dict[str, dict[str, Any]] = {}
     for key, table in settings.constants.items():
-        if _family(key) in _KNOWN:
-            name, where, by_platform = _family(key), f"{_SETTING}.{key}", table
+        if family(key) in _KNOWN:
+            name, where, by_platform = family(key), f"{_SETTING}.{key}", table
         elif _holds_platforms(table):
-            name, where, by_platform = _family(key), f"{_SETTING}.{key}", table
+            name, where, by_platform = family(key), f"{_SETTING}.{key}", table
             _check_without_a_class(key, table)
         else:
             name, where, by_platform = _WITHOUT_A_NAME, _SETTING, {key: table}
@@ -99,7 +99,7 @@ def _holds_platforms(table: Mapping[str, Any]) -> bool:
 def _check_without_a_class(name: str, by_platform: Mapping[str, Any]) -> None:
     """An unknown instrument has only specifications. A known one's misspelt name is refused."""
     like = nearest(name, _KNOWN)
-    alike = difflib.SequenceMatcher(None, _family(name), like).ratio() >= _MISSPELT
+    alike = difflib.SequenceMatcher(None, family(name), like).ratio() >= _MISSPELT
     carriers = instrument_class(like).platforms
     if alike and any(not carriers or platform_name(one) in carriers for one in by_platform):
         check_name(_SETTING, name, _KNOWN)
@@ -109,5 +109,6 @@ def _check_without_a_class(name: str, by_platform: Mapping[str, Any]) -> None:
         check_table(f"{_SETTING}.{name}.{platform}", table, channels, {})
 
 
-def _family(name: str) -> str:
+def family(name: str) -> str:
+    """Return the name under which the settings know an instrument."""
     return name.upper().partition("/")[0]

@@ -10,7 +10,7 @@ import numpy as np
 from calnoise.config import ConfigLike
 from calnoise.errors import InputError
 from calnoise.monitor.findings import minute
-from calnoise.monitor.specification import checked_settings
+from calnoise.monitor.specification import checked_settings, warn_of_unused
 from calnoise.monitor.states import ALARM, MissionState, check_summary
 from calnoise.monitor.summaries import DAY, Duration, duration, find_summaries, whole_summary
 
@@ -87,7 +87,9 @@ def check_each(
     periods = duration("last", last), duration("baseline", baseline)
     oldest = None if max_age is None else duration("max-age", max_age)
     settings = checked_settings(config)
-    for path in find_summaries(folder):
+    summaries = find_summaries(folder)
+    warn_of_unused(settings, summaries)
+    for path in summaries:
         try:
             with whole_summary(path):
                 state = check_summary(path, *periods, settings)

@@ -9,7 +9,15 @@ import numpy as np
 from calnoise._medians import nan_median
 from calnoise.kernels.types import Bools, Floats
 from calnoise.monitor.series import watched_noise
-from calnoise.monitor.specification import ABOVE, Judged, Specifications, is_dead, judge
+from calnoise.monitor.specification import (
+    ABOVE,
+    ALIKE,
+    Judged,
+    Specifications,
+    contrast,
+    is_dead,
+    judge,
+)
 from calnoise.noise.declaration import Values
 
 SMALLEST_NOISE_CHANGE = 0.05
@@ -18,7 +26,6 @@ FALSE_ALARMS = 0.001
 """The share of nights on which scatter alone may raise an alarm of one kind in any channel."""
 
 _DITHERED = 0.6  # Counts of spread, with which counts cannot stay the same by chance.
-_ALIKE = 0.02  # Of the usual difference of the views.
 _CLEAR_CONTRAST = 10.0  # The least difference of the views that stands for a gain, over the noise.
 _SCREENED_OUT = 0.25  # Of the scans of a view.
 
@@ -82,7 +89,7 @@ class Window:
         frozen = (spread == 0) & ~(usual < _DITHERED)[:, None]
         # Where the gain is given or unknown, a death shows only in that the views become alike.
         clear = np.where(self.contrast > _CLEAR_CONTRAST * spread, self.contrast, np.nan)
-        dead = is_dead(values) | frozen | (self.contrast < _ALIKE * nan_median(clear)[:, None])
+        dead = is_dead(values) | frozen | (self.contrast < ALIKE * nan_median(clear)[:, None])
         lacking = np.isnan(values["gain"])
         return {
             "dead": dead,
@@ -98,7 +105,7 @@ class Window:
     @cached_property
     def contrast(self) -> Floats:
         """The counts between the views, by channel and orbit."""
-        return np.asarray(np.abs(np.diff(self.values["mean_counts"], axis=1)[:, 0]))
+        return contrast(self.values)
 
     @property
     def chance(self) -> float:

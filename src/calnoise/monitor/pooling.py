@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from calnoise._version import PRODUCT_VERSION
 from calnoise.monitor.series import mark_steps, noise_in_counts
 from calnoise.noise.orbit.correlation import radiance_correlations
 from calnoise.noise.statistics import shared_error
@@ -29,6 +30,7 @@ from calnoise.product.summary_variables import MISSION_NAMES
 Tables = Callable[[str], Iterator[Record]]
 """Yields, for some members at a time and in their order, one of the tables of `tables_of`."""
 
+_FIRST_LACKING = {1: "pixel_nedt", 2: "u_pixel_nedt"}  # By product version.
 _CORRELATED = (
     "scan_count",
     "warm_radiance",
@@ -68,10 +70,11 @@ def summary_attributes(heads: list[Head]) -> tuple[dict[str, Any], list[str]]:
         )
     older = sum(count for kind, count in kinds.items() if EARLIEST in json.loads(kind))
     if 0 < older < len(heads):
+        earliest = min(json.loads(kind).get(EARLIEST, PRODUCT_VERSION) for kind in kinds)
         warnings.append(
             f"{older} of the {len(heads)} products of {mission} are of an earlier version, so "
-            "pixel_nedt and the other later variables stand only for the rest; process their "
-            "inputs again to fill them in"
+            f"{_FIRST_LACKING[earliest]} and the other later variables stand only for the rest; "
+            "process their inputs again to fill them in"
         )
     return attrs, warnings
 

@@ -1,18 +1,24 @@
 """Hold the noise of each channel against its specification."""
 
-from collections.abc import Sequence
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from calnoise._text import printable
 from calnoise.config import Calibration, ConfigLike, load_config
-from calnoise.instruments import instrument_class, own_settings, replacements
-from calnoise.instruments.constants import SPECIFICATIONS
+from calnoise.errors import InputError
+from calnoise.instruments import Instrument, family, instrument_class, own_settings, replacements
+from calnoise.instruments.constants import SPECIFICATIONS, nearest
+from calnoise.instruments.platforms import platform_name
 from calnoise.instruments.specifications import given_for
 from calnoise.kernels.types import Bools, Floats
 from calnoise.monitor.series import noise_in_counts
-from calnoise.monitor.summaries import MONTH, Summary
+from calnoise.monitor.summaries import MONTH, Summary, whole_summary
 from calnoise.noise.declaration import RADIANCE, Values
 from calnoise.noise.flags import Quality
 from calnoise.noise.significance import likely_range
@@ -20,6 +26,12 @@ from calnoise.product.record import Record
 
 MEETS, ABOVE, UNDECIDED, DEAD = "meets", "above", "undecided", "dead"
 """The verdicts. ``above`` is noisier than specified, as too low a signal-to-noise ratio is."""
+ALIKE = 0.02
+"""The share of their usual difference under which the views of a channel are alike."""
+
+_DISTINCT_TARGETS = 50.0  # K
+
+_log = logging.getLogger("calnoise")
 
 
 class Specification(NamedTuple):
@@ -42,6 +54,38 @@ def checked_settings(config: ConfigLike) -> Calibration:
     settings = load_config(config).calibration
     replacements(settings)
     return settings
+
+
+def warn_of_unused(settings: Calibration, summaries: Iterable[Path]) -> None:
+    """Log each specification for an instrument without a class that no summary has a use for.
+
+    The names of the other instruments' platforms and channels are checked with the settings.
+    """
+    tables = replacements(settings)
+    given = [
+        (instrument, platform, channel)
+        for instrument, by_platform in tables.items()
+        if instrument_class(instrument) is Instrument
+        for platform, channels in by_platform.items()
+        for channel in channels
+    ]
+    known: dict[tuple[str, str], set[str]] = defaultdict(set)
+    for path in summaries if given else ():
+        with suppress(InputError), whole_summary(path):
+            summary = Summary(path)
+            mission = family(summary.attrs["instrument"]), platform_name(summary.attrs["platform"])
+            known[mission].update(f"channel_{name}" for name in summary.channels)
+    # Settings that several folders share may name an instrument that this one lacks altogether.
+    present = {name for name, _ in known if instrument_class(name) is Instrument}
+    names = [".".join((*mission, channel)) for mission in known for channel in known[mission]]
+    for instrument, platform, channel in given:
+        is_unused = channel not in known.get((instrument, platform_name(platform)), ())
+        if is_unused and (instrument in present or present - tables.keys()):
+            name = f"{instrument}.{platform}.{channel}"
+            text = (
+                f"no orbit has the specified {name}; the nearest is {nearest(name, sorted(names))}"
+            )
+            _log.warning("warning: %s", printable(text))
 
 
 def specifications(
@@ -115,7 +159,16 @@ def view_of(values: Values, channel: int) -> int:
 
 def is_dead(values: Values) -> Bools:
     """Say by channel and time step whether the views are too alike for a gain."""
-    return np.asarray((values["quality_flag"] & Quality.DEAD).any(1) & np.isnan(values["gain"]))
+    flagged = (values["quality_flag"] & Quality.DEAD).any(1) & np.isnan(values["gain"])
+    # A gain that the input gives may outlive its channel. The others show how the targets differ.
+    kelvin = contrast(values) / values["gain"]
+    widest = np.fmax.reduce(kelvin, 0)
+    return np.asarray(flagged | ((kelvin < ALIKE * widest) & (widest > _DISTINCT_TARGETS)))
+
+
+def contrast(values: Values) -> Floats:
+    """Return the counts between the views, by channel and time step."""
+    return np.asarray(np.abs(np.diff(values["mean_counts"], axis=1)[:, 0]))
 
 
 def by_view(values: Values, name: str) -> Floats:

@@ -58,6 +58,11 @@ def _installed(_folders: object) -> tuple[Plugin, ...]:
     return tuple(sorted(found, key=lambda plugin: (plugin.name, str(plugin))))
 
 
+def names() -> frozenset[str]:
+    """Return the name, package and version of each plug-in."""
+    return frozenset(map(str, installed()))
+
+
 def stamp(identity: Identity) -> str:
     """Return what `is_current` must later be asked about a file. Our own formats have none."""
     if identity.kind != "other":
@@ -76,7 +81,7 @@ def is_current(stamped: str) -> bool:
     if not stamped:
         return True
     if stamped.startswith(_DECLINED_BY):
-        return set(map(str, installed())) <= set(stamped.split("\n"))
+        return names() <= set(stamped.split("\n"))
     name = stamped.removeprefix(_READ_BY).rpartition(" (")[0]
     successors = [plugin.format for plugin in installed() if plugin.name == name]
     return not successors or stamped in successors

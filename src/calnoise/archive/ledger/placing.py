@@ -3,13 +3,15 @@
 import os
 import shutil
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from calnoise._files import temporary_beside
-from calnoise._state import Stamp, stamp
+from calnoise._state import Stamp, fingerprint, stamp
 from calnoise.archive import layout
 from calnoise.archive.ledger.entries import Entry, Ledger
+from calnoise.errors import OutputError
 from calnoise.inputs.location import may_exist
 
 
@@ -53,6 +55,22 @@ def place(ledger: Ledger, draft: Draft, entry: Entry, clashes: bool) -> tuple[st
             copy.parent.mkdir(parents=True, exist_ok=True)
             draft.arrays.replace(copy)
     return name, placed if placed[:2] == written[:2] else []
+
+
+def set_aside(ledger: Ledger, input_id: str, former: Entry, entry: Entry) -> None:
+    """Make an input of its own of the data that a URL gave before it gave those of ``entry``."""
+    if former.content != entry.content and is_own(ledger.folder / former.output, input_id):
+        own_id, path = fingerprint(input_id, former.content), ledger.folder / former.output
+        target = hashed(path, own_id)
+        try:
+            path.replace(target)
+        except OSError as error:
+            raise OutputError(target, f"cannot be written: {error.strerror}") from None
+        kept = Entry(f"{former.path}#{own_id[:12]}", "row_only", "done", former.faults)
+        ledger.put(own_id, replace(kept, output=target.relative_to(ledger.folder).as_posix()))
+    if back := ledger.get(own_id := fingerprint(input_id, entry.content)):
+        remove_own(ledger.folder / back.output, input_id)
+        ledger.remove(own_id)
 
 
 def hashed(plain: Path, input_id: str) -> Path:

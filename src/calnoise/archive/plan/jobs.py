@@ -14,6 +14,7 @@ from calnoise.archive.ledger.placing import Draft
 from calnoise.config import Config
 from calnoise.inputs import entries
 from calnoise.inputs.location import Location
+from calnoise.readers import plugins
 
 if TYPE_CHECKING:
     from calnoise.readers.granules import Orbit
@@ -93,6 +94,8 @@ class Context:
     ledger: Ledger
     config: Config
     version: tuple[str, object] = (__version__, PRODUCT_VERSION)
+    plugins: frozenset[str] = field(default_factory=plugins.names)
+    """Those of the process that leads the run. A worker elsewhere may have others."""
     run: str = field(default_factory=temporary_name)
     redo: frozenset[str] = frozenset()
     """Outputs that are to be made again although they stand."""
