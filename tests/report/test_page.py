@@ -195,7 +195,7 @@ def test_the_specification_is_held_against_one_pixel(tmp_path):
     assert said(text, "^Channel 4: the NEDT of one pixel, .* is above the specified 0.12 K")
     assert said(text, "^Channels 3b and 5: the NEDT of one pixel meets")
     assert not said(text, "SNR is too near")  # These solar channels have no slope.
-    assert "<dt>One pixel</dt> <dd>How far off one Earth pixel is" in text
+    assert "<dt>One pixel</dt> <dd>How far off one Earth sample is" in text
 
 
 @pytest.mark.usefixtures("no_plots")

@@ -61,7 +61,7 @@ app.add_typer(simulate.app, name="simulate")
 
 def main() -> None:
     """Run the command. Exit status: 0 all done, 1 a file failed, 2 a wrong call, 3 an alarm."""
-    # Full collections during the imports and at the exit took a quarter of a one-orbit run.
+    # Full collections during the imports and at the exit would slow a short run for nothing.
     gc.set_threshold(5000, 10, 200)
     atexit.register(gc.freeze)
     log = logging.getLogger("calnoise")

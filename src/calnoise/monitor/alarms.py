@@ -18,7 +18,7 @@ EVERY_CHANNEL = "all"
 
 
 class Row(TypedDict):
-    """One channel of one mission; ``docs/monitoring.md`` describes the keys."""
+    """One channel of one mission; ``docs/alarms.md`` describes the keys."""
 
     platform: str
     instrument: str

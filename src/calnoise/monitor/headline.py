@@ -19,7 +19,7 @@ from calnoise.product.mission import mission_of, stated_scene
 from calnoise.product.record import Record
 
 _MEANINGS = {
-    "pixel_nedt": "is the noise in one Earth pixel",
+    "pixel_nedt": "is the noise in one Earth sample",
     "nedt_corrected": "is the instrument's own noise, without rounding",
     "scan_nedt": "is the noise from scan to scan",
     "nedt": "is the noise as measured within bursts",

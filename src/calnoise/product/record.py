@@ -1,8 +1,8 @@
 """A product as plain arrays.
 
 `Record` and `stack_records` do what `xarray.Dataset` and `xarray.concat` can. They stay because
-they are released, and because the way through xarray takes 24 ms an orbit, or 15 % of a gzipped
-one: 7 ms to make and unpack datasets, and 17 ms to join a summary's rows, against 0.2 ms.
+they are released, and because xarray is far slower at making small datasets and at joining a
+summary's rows, which a run does for every orbit.
 """
 
 from collections import ChainMap

@@ -123,7 +123,7 @@ def find_record_length(
 def gather(layout: np.dtype[np.void], windows: Iterable[Bytes]) -> Records:
     """Copy the layout's fields, and little else, from every record that is not blank."""
     stored, packed, compact = _parts(layout)
-    # Memory that is never written costs nothing, whereas joining pieces costs a tenth of a read.
+    # Memory that is never written costs nothing, whereas joining pieces copies them all.
     rows, count = np.empty((_ORBIT // compact.itemsize, compact.itemsize), np.uint8), 0
     for window in windows:
         if count + len(window) > len(rows):

@@ -24,8 +24,8 @@ _MEANINGS = {
     "nedt_corrected": "How noisy the instrument itself is, without rounding and the burst pattern.",
     "scan_nedt": "How much a sample changes from one scan to the next, slow noise included.",
     "nedt": "How much neighbouring samples differ, rounding included.",
-    "pixel_nedt": "How far off one Earth pixel is, through all its noise and rounding.",
-    "nedn": "The noise of one Earth pixel, as a radiance.",
+    "pixel_nedt": "How far off one Earth sample is, through all its noise and rounding.",
+    "nedn": "The noise of one Earth sample, as a radiance.",
     "reflectance_noise": "The noise of one sample of a solar channel.",
     "snr": "The signal of a scene of 0.5\u00a0% albedo over that noise.",
 }

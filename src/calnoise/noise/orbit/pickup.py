@@ -139,7 +139,7 @@ def _free_lines(
 
 def _fit(shapes: Floats, target: Floats) -> Floats:
     """Return the part of each shape, none of them negative, that fits best."""
-    from scipy.optimize import nnls  # It takes 0.2 s to import, which reading a product can spare.
+    from scipy.optimize import nnls  # It is slow to import, which reading a product can spare.
 
     return np.asarray(nnls(shapes, target, maxiter=50 * shapes.shape[1])[0])
 

@@ -1,4 +1,4 @@
-"""Open an input with h5py's low-level calls, which cost a third as much as ``h5py.File``."""
+"""Open an input with h5py's low-level calls, which are cheaper than ``h5py.File``."""
 
 import io
 import os

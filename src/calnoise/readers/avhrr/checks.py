@@ -13,7 +13,7 @@ from calnoise.readers.noaa import Times
 
 THERMAL = ("3b", "4", "5")
 
-# The thermometers need runs of whole cycles. Six runs keep the checks to about a millisecond.
+# The thermometers need runs of whole cycles. Six runs keep the checks cheap.
 _RUNS, _RUN = 6, 8 * CYCLE
 _WORKING = 0.8  # A sound thermometer gives at least this share of the readings of the best one.
 
