@@ -23,6 +23,8 @@ BIN = Path(sys.executable).parent
 ENVIRONMENT = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "MPLBACKEND": "agg"}
 # .ci/run runs make itself, and the benchmarks take minutes.
 RUN_ELSEWHERE = re.compile(r"^(make \w+|\.venv/bin/python benchmarks.*)$", re.MULTILINE)
+# The report is most of this command's cost. The tutorial draws one, and so does .ci/run.
+DEMO = "calnoise process sample_data -o out"
 
 
 def run(command, folder):
@@ -33,12 +35,12 @@ def run(command, folder):
 
 @pytest.fixture(scope="module")
 def clone(tmp_path_factory):
-    """A folder as it is after `make demo`."""
+    """A folder as it is after `make demo`, but for the report."""
     folder = tmp_path_factory.mktemp("clone")
     for name in ("sample_data", "configs"):
         shutil.copytree(ROOT / name, folder / name)
     (folder / ".venv").symlink_to(sys.prefix)
-    run(["calnoise", "process", "sample_data", "-o", "out"], folder)
+    run(["bash", "-ec", f"{DEMO} --no-report"], folder)
     return folder
 
 
@@ -49,7 +51,8 @@ def test_blocks_run_as_written(page, clone, monkeypatch):
     for language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         assert language in ("sh", "python", "toml", "text")
         if language == "sh":
-            run(["bash", "-ec", RUN_ELSEWHERE.sub("", text)], clone)
+            script = RUN_ELSEWHERE.sub("", text).replace(DEMO, f"{DEMO} --no-report")
+            run(["bash", "-ec", script], clone)
         elif language == "python":
             exec(compile(text, str(page), "exec"), names)
         elif language == "toml":
