@@ -89,7 +89,7 @@ def _add_counts(
     (scans, samples), finer, lowest = counts.shape, span["finer"], span["lowest"]
     score = sums[len(sums) - 1]
     scale = len(sums) - span["codes"] - 2  # The index of the last parameter.
-    seen = np.zeros(span["codes"] + 1)
+    seen = score.copy()  # Room for the number of counts of each code.
     start = 0
     while start < scans:
         k = int(place[start] * finer)

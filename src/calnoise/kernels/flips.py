@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calnoise.kernels.jit import kernel
+from calnoise.kernels.jit import summing_kernel
 from calnoise.kernels.types import Codes, Floats, Ints
 
 QUIET, FLIPPED, WILD = range(3)
@@ -22,7 +22,7 @@ _OFFSET = (
 )  # It makes counts positive, and leaves their bits as an offset converter has them.
 
 
-@kernel
+@summing_kernel
 def _middle(values: Floats, count: int) -> float:
     """Sort the first ``count`` values in place, and return the middle one."""
     for i in range(1, count):
@@ -34,7 +34,7 @@ def _middle(values: Floats, count: int) -> float:
     return values[count // 2]
 
 
-@kernel
+@summing_kernel
 def find_flips(counts: Floats, facts: Floats, status: Codes) -> Codes:
     """Return `QUIET`, `FLIPPED` or `WILD` for each burst. Only those of status 0 are looked at.
 
@@ -44,7 +44,7 @@ def find_flips(counts: Floats, facts: Floats, status: Codes) -> Codes:
     scans, samples = counts.shape
     found = np.zeros(scans, np.uint8)
     side = (_POOL - 1) // samples
-    pool = np.empty((2 * side + 1) * samples)
+    pool = np.zeros((2 * side + 1) * samples)
     for i in range(scans):
         extent = facts[3, i] - facts[2, i]
         if status[i] or extent <= _FAR * _LEAST_TOLERANCE:
@@ -76,7 +76,7 @@ def find_flips(counts: Floats, facts: Floats, status: Codes) -> Codes:
     return found
 
 
-@kernel
+@summing_kernel
 def _skips(counts: Floats, bit: int) -> int:
     """Count the neighbouring samples that are close, but for the codes that ``bit`` would make."""
     samples, total = counts.shape[1], 0.0
@@ -93,7 +93,7 @@ def _skips(counts: Floats, bit: int) -> int:
     return skips
 
 
-@kernel
+@summing_kernel
 def _wraps(counts: Floats, bit: int) -> bool:
     """Say whether counts that stay under ``bit`` keep jumping from one end of that to the other."""
     size, jumps, between = 1 << bit, 0, 0
@@ -104,7 +104,7 @@ def _wraps(counts: Floats, bit: int) -> bool:
     return jumps >= max(_FEWEST_SKIPS, between)
 
 
-@kernel
+@summing_kernel
 def find_skipped_bits(counts: Floats, lowest: Floats, highest: Floats, edges: Ints) -> Ints:
     """Return masks, (2, group): of the bits that change, and of others whose codes are skipped.
 

@@ -136,7 +136,7 @@ def _solve(matrix: Floats, columns: Floats) -> None:
     let fall to 0, so a direction that the data do not fix gives a huge answer and no error.
     """
     size, count = columns.shape
-    factor = np.zeros((size, size))
+    factor = matrix.copy()
     for i in range(size):
         for j in range(i + 1):
             value = matrix[i, j]

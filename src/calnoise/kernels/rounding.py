@@ -63,7 +63,9 @@ def _expected(
     """
     pattern, variance = model.pattern, model.sigma * model.sigma
     pairs = len(pattern) - lag
-    by_pattern, by_harmonic = np.zeros(len(pattern)), np.zeros(len(harmonics), np.complex128)
+    by_pattern, by_harmonic = pattern.copy(), harmonics.copy()
+    for s in range(len(pattern)):
+        by_pattern[s] = 0.0
     value, slope = spread + 1 / 6, 1.0  # All that is left where the noise dithers the rounding.
     for a in range(pairs):
         offset = pattern[a] - pattern[a + lag]

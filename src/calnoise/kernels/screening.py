@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calnoise.kernels.jit import kernel
+from calnoise.kernels.jit import summing_kernel
 from calnoise.kernels.types import Bools, Codes, Floats, Ints
 
 GOOD, ABSENT, FLAGGED, INCOMPLETE, FILL, BIT_ERROR, OFF_TARGET, FADING_LINK = range(8)
@@ -21,7 +21,7 @@ _NEIGHBOURS_SHARE, _OWN_SHARE = 0.73, 0.7
 _MEDIAN_OF_SQUARE = 0.455  # The median of chi-square with one degree of freedom.
 
 
-@kernel
+@summing_kernel
 def describe_bursts(counts: Floats, status: Codes, low: float, high: float) -> Floats:
     """Return each burst's mean, variance, lowest and highest sample, as (4, scan).
 
@@ -29,7 +29,7 @@ def describe_bursts(counts: Floats, status: Codes, low: float, high: float) -> F
     at zero or at an end stop, ``low`` or ``high``.
     """
     scans, samples = counts.shape
-    facts = np.empty((4, scans))
+    facts = np.zeros((4, scans))
     for i in range(scans):
         first = least = most = counts[i, 0]
         total = squares = 0.0
@@ -65,7 +65,7 @@ def describe_bursts(counts: Floats, status: Codes, low: float, high: float) -> F
     return facts
 
 
-@kernel
+@summing_kernel
 def _stands_out(squares: Floats, i: int, window: int, limit: float) -> bool:
     """Say whether the median of ``squares`` is under ``limit`` on both sides of scan ``i``.
 
@@ -90,7 +90,7 @@ def _stands_out(squares: Floats, i: int, window: int, limit: float) -> bool:
     return all_seen >= 4 and 2 * all_loud < all_seen
 
 
-@kernel
+@summing_kernel
 def _from_the_median(means: Floats, i: int) -> float:
     """Return a burst's distance from the median of five means: zero on a ramp and at a step."""
     start = max(min(i - 2, len(means) - 5), 0)
@@ -106,7 +106,7 @@ def _from_the_median(means: Floats, i: int) -> float:
     return miss
 
 
-@kernel
+@summing_kernel
 def _from_the_neighbours(facts: Floats, means: Floats, i: int, samples: int) -> float:
     """Return the distance of a burst's worst sample from the mean of all samples close by."""
     count = total = 0.0
@@ -117,14 +117,14 @@ def _from_the_neighbours(facts: Floats, means: Floats, i: int, samples: int) -> 
     return worst * count * samples / (count * samples - 1) if count > 2 else 0.0
 
 
-@kernel
+@summing_kernel
 def find_suspects(facts: Floats, status: Codes, samples: int, floor: float, factor: float) -> Bools:
     """Find the good bursts with one sample, or the mean, far from where the local noise allows.
 
     Far is over ``floor`` counts and over ``factor`` times the local deviation.
     """
     scans = len(status)
-    means, variances, steps = np.empty(scans), np.empty(scans), np.empty(scans)
+    means, variances, steps = np.zeros(scans), np.zeros(scans), np.zeros(scans)
     suspect, previous = np.zeros(scans, np.bool_), np.nan
     for i in range(scans):
         good = status[i] == GOOD
@@ -172,7 +172,7 @@ def find_suspects(facts: Floats, status: Codes, samples: int, floor: float, fact
     return suspect
 
 
-@kernel
+@summing_kernel
 def tally(status: Codes, edges: Ints) -> Ints:
     """Count the bursts of each status between each pair of edges, as (status, group)."""
     counts = np.zeros((LEVEL_STEP + 1, len(edges) - 1), np.int64)
@@ -182,7 +182,7 @@ def tally(status: Codes, edges: Ints) -> Ints:
     return counts
 
 
-@kernel
+@summing_kernel
 def mark_foreign_constants(
     facts: Floats, status: Codes, edges: Ints, floor: float, factor: float
 ) -> None:
