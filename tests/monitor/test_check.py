@@ -166,6 +166,19 @@ def test_an_instrument_without_a_class(tmp_path, caplog):
     assert caplog.text.count("the nearest is RADIOMETER.Bench.channel_2\n") == 4
 
 
+def test_another_scene_is_named_beside_its_alarm_and_has_no_specification(tmp_path):
+    for number in range(8):
+        bursts = simulate_avhrr(noise=Noise(allan_deviation=0.8), scans=200, orbit=number).bursts
+        later = bursts.time.values + np.timedelta64(8 * number, "h")
+        path = tmp_path / f"in/{number // 5}/{number}.bursts.nc"
+        write_bursts(bursts.assign_coords(time=("scan", later)), path)
+    process(tmp_path / "in/0", tmp_path / "out")
+    process(tmp_path / "in/1", tmp_path / "out", {"calibration": {"scene_temperature": 250}})
+    row = checked(tmp_path / "out", "--last", "23h")[1]["3b"]
+    assert row["reason"].endswith("; the settings of the orbits differ (calibration)")
+    assert row["verdict"] == "" and "specification" not in row["reason"]
+
+
 def test_the_dead_channels_of_the_real_amsua_are_listed(real_data, tmp_path):
     process(sorted((real_data / "microwave").glob("NSS.AMAX.*")), tmp_path)
     status, rows = checked(tmp_path)

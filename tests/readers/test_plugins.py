@@ -123,13 +123,16 @@ def test_a_broken_plugin_costs_only_its_own_files(kind, install, bench, tmp_path
 
 @pytest.mark.slow
 def test_on_workers_beside_a_plugin_that_ends_its_process(install, bench, tmp_path):
-    install("bench", BENCH)
+    listens = "sound = read\ndef read(file): return __import__('os').read(0, 1) or sound(file)"
+    install("bench", BENCH + listens)
     install(
         "fatal", BENCH.replace("BENCH 1", "BENCH 2") + "def read(file): __import__('os')._exit(9)"
     )
     files = {"own": bench, "fatal": b"BENCH 2" + bench[7:], "avhrr": orbit_bytes()}
     order = write(tmp_path / "in", {"order": gzip.compress(tar(files))}) / "order"
-    found = rows(process(order, tmp_path / "out", scheduler=None, workers=2), f"{order}/")
+    found = rows(
+        process(order, tmp_path / "out", scheduler=None, workers=2, file_timeout=99), f"{order}/"
+    )
     assert found["own"] == found["avhrr"] == ("done", "") and found["fatal"][0] == "failed"
 
 

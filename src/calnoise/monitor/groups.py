@@ -11,7 +11,8 @@ from calnoise.kernels.types import Floats
 from calnoise.monitor.summaries import Summary, for_pooling
 from calnoise.noise.axes import MIN_SCANS
 from calnoise.noise.declaration import Values
-from calnoise.noise.mission.overlaps import coverage, share_out
+from calnoise.noise.mission.overlaps import share_out
+from calnoise.product.counting import head_of, ranked_coverages
 from calnoise.product.mission import mission_of, read_orbit_product
 from calnoise.product.pooled import pool_record
 from calnoise.product.record import Record
@@ -69,8 +70,7 @@ class Grouping:
         if not self._overlap[orbit]:
             return np.ones(len(own))
         near = np.flatnonzero((bounds[:, 0] < own.max()) & (bounds[:, 1] > own.min())).tolist()
-        products = [self._product(other) for other in near]
-        shares = share_out([coverage(other.values, other.attrs) for other in products])
+        shares = share_out(ranked_coverages([head_of(self._product(other)) for other in near]))
         return shares[near.index(orbit)].weights
 
     def notes(self) -> Iterator[str]:

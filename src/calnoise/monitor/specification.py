@@ -102,12 +102,15 @@ def specifications(
     }
     found: list[Specification | None] = [None] * len(summary.channels)
     # An orbit that lacks a channel has no specification for it, so some more orbits are read.
-    stored = summary.read(SPECIFICATIONS, slice(summary.first_of_last(MONTH), None)).values
-    newest = np.full(len(found), -1)
+    recent = slice(summary.first_of_last(MONTH), None)
+    stored = summary.read([*SPECIFICATIONS, "scan_count"], recent).values
+    # An earlier orbit's limit must not outlive its settings: it may be for another scene.
+    has_channel = stored["scan_count"].any(1)
+    newest = np.where(has_channel, np.arange(has_channel.shape[-1]), 0).max(-1)
     for key in (key for key in SPECIFICATIONS if key in stored):
         for channel, limits in enumerate(stored[key].reshape(len(found), -1)):
             known = np.flatnonzero(np.isfinite(limits))
-            if len(known) and known[-1] > newest[channel]:
+            if len(known) and (known[-1] >= newest[channel] or len(limits) == 1):
                 newest[channel] = known[-1]
                 found[channel] = Specification(kinds[key][0], limits[known[-1]], kinds[key][1])
     if settings:

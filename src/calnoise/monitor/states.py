@@ -1,7 +1,8 @@
 """The state of a mission: its newest period against the time before it and the specification."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from calnoise.noise.mission.changes import FEWEST_EARLIER
 from calnoise.noise.mission.steps import FEWEST
 from calnoise.noise.significance import FOR_RANGES
 from calnoise.noise.statistics import shared_error
-from calnoise.product.mission import Mission, mission_of
+from calnoise.product.mission import Mission, differing_settings, mission_of
 from calnoise.product.record import Record
 
 OK, ALARM, UNDECIDED = "ok", "alarm", "undecided"
@@ -94,6 +95,7 @@ def check_summary(
     )
     earlier = slice(summary.first_of_last(last + baseline + _LOOK_BACK), oldest + FEWEST)
     before = summary.read(["step_ratio"], earlier).values if oldest else {}
+    channels = [_state(window, before, at, name) for at, name in enumerate(summary.channels)]
     return MissionState(
         mission_of(summary.attrs),
         summary.bounds[first:].min(),
@@ -101,7 +103,7 @@ def check_summary(
         int(newest.sum()),
         summary.bounds[oldest, 0],
         first - oldest,
-        [_state(window, before, channel, name) for channel, name in enumerate(summary.channels)],
+        [_with_other_causes(own, summary.attrs) for own in channels],
         pooled,
     )
 
@@ -134,6 +136,16 @@ def _state(window: Window, before: Values, channel: int, name: str) -> ChannelSt
         words += [f"{kind} steady within {100 * limit:.2g} %" for kind, limit in sharp.items()]
         words += ["meets its specification"] * (verdict == MEETS)
     return ChannelState(name, status, "; ".join(words), verdict, tuple(found), view)
+
+
+def _with_other_causes(state: ChannelState, attrs: Mapping[str, Any]) -> ChannelState:
+    """Add to a change of noise or gain that the settings may have made it."""
+    changed = any(own.alarm and own.kind in ("noise", "gain") for own in state.findings)
+    if changed and (settings := differing_settings(attrs)):
+        return state._replace(
+            reason=f"{state.reason}; the settings of the orbits differ ({settings})"
+        )
+    return state
 
 
 def _verdict(window: Window, channel: int, found: list[Finding]) -> str:

@@ -18,6 +18,7 @@ from calnoise.product.record import Record
 NOT_WHOLE = "is not the whole product of an orbit"
 _OF_ONE_FILE = {"input_name", "input_id", "faults", "time_doubted", "date_created"}
 _NEEDED = ("platform", "instrument", "scan_period", "headline", "settings")
+_DIFFERING = "The orbits were processed with different "
 _ONLY_FOR_READING = {"platform", "year"}
 
 
@@ -92,8 +93,13 @@ def joint_attributes(
     joint |= {"product_kind": kind, "settings": json.dumps(same)}
     joint["history"] = f"made by calnoise {__version__}"
     if differing:
-        joint["comment"] = f"The orbits were processed with different {', '.join(differing)}."
+        joint["comment"] = f"{_DIFFERING}{', '.join(differing)}."
     return joint, differing
+
+
+def differing_settings(attrs: Mapping[str, Any]) -> str:
+    """Return the names of the settings in which the orbits of a summary differ, as text."""
+    return str(attrs.get("comment", "")).partition(_DIFFERING)[2].removesuffix(".")
 
 
 def _completed(settings: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

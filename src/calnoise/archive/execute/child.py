@@ -221,8 +221,10 @@ def serve() -> None:
     """Be the child: do the calls that standard input brings, and end as soon as it closes."""
     if sys.platform == "linux":  # If it is stuck in C code, it does not see its input close.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # What a library prints must not be an answer.
+    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # What a library prints must not be an answer, and no program that it starts may take a call.
+    for stream in (0, 1):
+        os.dup2(os.open(os.devnull, os.O_RDWR), stream)
     answers.write(_GREETING)
     orders: queue.SimpleQueue[tuple[Callable[[], Any], float | None]] = queue.SimpleQueue()
     limit: float | None = None
@@ -230,7 +232,7 @@ def serve() -> None:
     def listen() -> None:
         with suppress(Exception):
             while True:
-                orders.put(pickle.load(sys.stdin.buffer))
+                orders.put(pickle.load(requests))
         os._exit(1)
 
     def send(kind: str, content: Any) -> None:
