@@ -150,7 +150,7 @@ def test_steady_quiet_noise_is_still_pooled():
 
 @pytest.mark.parametrize("size", [0.3, 1.0])
 def test_uneven_codes_are_found_and_allowed_for(size):
-    product = orbits(4, size, floor=0.0, widths=0.1)
+    product = orbits(16, size, floor=0.0, widths=0.1)
     assert_allclose(product.code_unevenness.mean(), 0.11, rtol=0.25)
     assert silently_wrong(product).mean() <= 0.02
     assert error(product).mean() > 0.03

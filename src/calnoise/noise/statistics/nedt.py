@@ -63,7 +63,7 @@ def in_kelvin(values: Values, *names: str) -> Values:
     # No radiometer has an NEDT of 0: counts that never change only bound it.
     counts = {name: values[IN_KELVIN[name]] for name in names}
     gain = values["gain"][:, None]
-    return {name: np.where(own > 0, own, np.nan) / gain for name, own in counts.items()}
+    return {name: np.where(size > 0, size, np.nan) / gain for name, size in counts.items()}
 
 
 def used_in(marks: Bools, edges: Ints) -> Bools:
