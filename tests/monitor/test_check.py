@@ -81,6 +81,12 @@ def test_the_tables_judge_the_newest_period_beside_the_whole(failing):
     assert "channel 5: dead since 2021-01-03 08:00" in command("summarise", failing).stdout
 
 
+def test_a_summary_that_is_read_in_parts_says_the_same(failing, monkeypatch):
+    whole = checked(failing)
+    monkeypatch.setattr("calnoise.product.parts.PART_BYTES", 1)
+    assert checked(failing) == whole
+
+
 def test_data_that_have_stopped_are_an_alarm_only_if_asked(failing):
     assert (
         "all" not in checked(failing)[1] and "all" not in checked(failing, "--max-age", "9000w")[1]
@@ -166,6 +172,7 @@ def test_an_instrument_without_a_class(tmp_path, caplog):
     assert caplog.text.count("the nearest is RADIOMETER.Bench.channel_2\n") == 4
 
 
+@pytest.mark.slow
 def test_another_scene_is_named_beside_its_alarm_and_has_no_specification(tmp_path):
     for number in range(8):
         bursts = simulate_avhrr(noise=Noise(allan_deviation=0.8), scans=200, orbit=number).bursts

@@ -37,7 +37,8 @@ def table(folder, *options, channel="1"):
     ], result.stderr
 
 
-def test_a_sounder_is_told_which_blocks_part_day_from_night(tmp_path):
+@pytest.mark.parametrize("in_periods", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_sounder_is_told_which_blocks_part_day_from_night(in_periods, tmp_path):
     inputs = sounder(tmp_path / "in", [(0, 900), (700, 1700), (1650, 3040)])
     output = process(inputs, tmp_path / "out").output
     assert [row["group"] for row in table(output, "--by", "latitude")[0]].count("mixed") == 1
@@ -50,11 +51,14 @@ def test_a_sounder_is_told_which_blocks_part_day_from_night(tmp_path):
     assert [float(row["headline_counts"]) for row in rows[:2]] == pytest.approx([12, 10], rel=0.03)
     bands, warning = table(output, "--by", "latitude")
     assert len(bands) == 6 and (bands[0]["group"], warning) == ("90S-60S", "")
-    for groups in (rows, bands, table(output, "--by", "daylight", "--every", "orbit")[0]):
+    tables = [rows, bands]
+    if in_periods:
+        tables.append(table(output, "--by", "daylight", "--every", "orbit")[0])
+        days = table(output, "--by", "daylight", "--every", "day")[0]
+        assert [row | {"period": "all"} for row in days] == rows
+    for groups in tables:
         # Time that two files share counts once, as in the summary.
         assert sum(int(row["scans"]) for row in groups) == pytest.approx(int(whole["scans"]), abs=4)
-    days = table(output, "--by", "daylight", "--every", "day")[0]
-    assert [row | {"period": "all"} for row in days] == rows
 
 
 def test_noise_that_is_a_fifth_higher_by_day_comes_back_from_an_avhrr(tmp_path):

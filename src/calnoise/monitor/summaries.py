@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from calnoise.errors import InputError, SettingsError
+from calnoise.product.files import read_record
 from calnoise.product.older import upgrade
-from calnoise.product.parts import StoredValues, pool_parts, steps_in_part, take_steps
+from calnoise.product.parts import StoredValues, is_short, pool_parts, steps_in_part, take_steps
 from calnoise.product.record import Record
 from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES, POOLING_VARIABLES
 
@@ -64,10 +65,12 @@ def whole_summary(path: Path) -> Iterator[None]:
 
 
 class Summary:
-    """The orbits of one mission, in memory or in a file. Only what is asked for is read."""
+    """The orbits of one mission, in memory or in a file. A long one is read only as asked."""
 
     def __init__(self, source: Path | Record) -> None:
         self._values: Any
+        if isinstance(source, Path) and is_short(source):
+            source = read_record(source)
         if isinstance(source, Record):
             stored = isinstance(source.values, StoredValues)
             source = source if stored else upgrade(source)

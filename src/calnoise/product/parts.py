@@ -39,6 +39,11 @@ def steps_in_part(record: Record) -> int:
     return max(PART_BYTES // max(size, 1), 2)
 
 
+def is_short(path: Path) -> bool:
+    """Say whether a file is so small that opening it again would cost more than reading it all."""
+    return path.is_file() and path.stat().st_size < PART_BYTES / 4
+
+
 def regrouped(records: Iterable[Record], size: int) -> Iterator[Record]:
     """Yield the same time steps in records of ``size``, and then the rest."""
     waiting: list[Record] = []
