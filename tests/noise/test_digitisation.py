@@ -76,7 +76,16 @@ def test_bias_at_015_count_on_a_drifting_level(cases):
         [(c["drift"], f"{c['resolved']:.0%} resolved, bias {c['bias']:.1%}") for c in drifting],
     )
     assert max(case["bias"] for case in drifting) <= 0.05
-    assert min(case["resolved"] for case in drifting if case["drift"] >= 4) >= 0.9
+    assert min(case["resolved"] for case in drifting if case["drift"] > 4) >= 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("pattern", "repeats"), [(False, 12), (True, 1)])
+def test_four_counts_of_drift_resolve_015_count(pattern, repeats):
+    """Without a pattern it is 92 % of the blocks, which takes many to tell from 90 %."""
+    rng = np.random.default_rng(1)
+    shares = [run_case(rng, 0.15, None, 4, pattern)["resolved"] for _ in range(repeats)]
+    assert np.mean(shares) >= 0.9
 
 
 def test_blocks_are_right_or_flagged(cases):
