@@ -49,7 +49,8 @@ def median_of_groups(values: Floats, edges: Ints, sizes: Ints) -> Floats:
     groups = (edges[1:] - edges[:-1]) // sizes
     numbers = np.arange(groups.max() + 1)
     starts = edges[:-1, None] + np.minimum(numbers, groups[:, None]) * sizes[:, None]
-    sums = np.add.reduceat(np.append(values, 0.0), starts.ravel()).reshape(starts.shape)
+    sums = np.add.reduceat(np.append(values, 0.0), starts.ravel().astype(np.int64))
+    sums = sums.reshape(starts.shape)
     return nan_median(np.where(numbers < groups[:, None], sums, np.nan)) / sizes
 
 
