@@ -63,6 +63,47 @@ def test_the_blocks_of_a_short_loud_period_are_flagged(instrument, scans, factor
     assert product.faults == ""
 
 
+@pytest.mark.parametrize(("instrument", "length"), [("MHS", 3), ("AMSU-A", 10)])
+def test_a_loud_period_over_the_edge_of_a_block_counts_in_full(instrument, length):
+    for start in (300 - length, 299, 300):
+        noise = noise_of(instrument, np.random.default_rng(start))
+        noise[:, :, start : start + length] *= 30
+        bursts = orbit_of(instrument, noise)
+        product = calnoise.characterise(bursts)
+        assert_allclose(headline(product), drawn(noise, "scan_nedt"), rtol=0.05)
+    lazy = calnoise.characterise(bursts.chunk(scan=300))
+    assert_allclose(lazy.scan_allan_deviation, product.scan_allan_deviation)
+
+
+def test_a_quiet_block_gets_nothing_from_a_loud_neighbour_or_a_step_at_its_edge():
+    noise = noise_of("MHS", np.random.default_rng(0))
+    noise[:, :, :300] *= 20
+    noise[:, 1, 900:] += 100
+    product = calnoise.characterise(orbit_of("MHS", noise))
+    assert_allclose(product.scan_allan_deviation[..., 1:7], 20, rtol=0.1)
+    assert product.scan_run_count.sel(scan_m=2)[..., 1:].max() == 299
+
+
+@pytest.mark.parametrize("size", [40, 60, 600])
+@pytest.mark.parametrize("sample", [10, 24])
+def test_a_step_within_a_long_burst_is_no_noise(size, sample):
+    noise = noise_of("HIRS", np.random.default_rng(0))
+    stepped = noise.copy()
+    stepped[:, 1, 13:] += size
+    stepped[1, 1, 12, sample:] += size
+    product = calnoise.characterise(orbit_of("HIRS", stepped))
+    assert_allclose(headline(product), drawn(noise, "nedt"), rtol=0.03)
+    assert product.screened_count.sum() == lost(product, "outlier")[1, 1] == 1
+
+
+def test_one_long_burst_of_loud_slow_noise_stays_in():
+    rng = np.random.default_rng(0)
+    noise = noise_of("HIRS", rng)
+    noise[1, :, 12] = 20 * noise[1, :, 12] + 100 * np.sin(np.linspace(0, 2 * np.pi, 48))
+    product = calnoise.characterise(orbit_of("HIRS", noise))
+    assert_allclose(headline(product), drawn(noise, "nedt"), rtol=0.03)
+
+
 def test_loud_noise_that_is_slower_than_a_burst_stays_in():
     rng = np.random.default_rng(0)
     noise = noise_of("MHS", rng)

@@ -82,6 +82,16 @@ def test_one_channel_as_satpy_gives_it(product, swath):
     start, end = one.time.values[[0, -1]].astype("M8[us]").astype(datetime.datetime)
     timeless = one.drop_vars("time").assign_attrs(start_time=start, end_time=end)
     same_numbers(pixel_uncertainty(product, timeless), expected)
+    dated = timeless.assign_coords(time=one.time.values[0]).assign_attrs(sensor="avhrr-3")
+    same_numbers(pixel_uncertainty(product, dated), expected)
+
+
+def test_padded_numbers_and_a_time_for_each_pixel(product, swath):
+    expected = pixel_uncertainty(product, swath)
+    times = swath.time.values + np.arange(5)[:, None] * np.timedelta64(1, "ms")
+    given = swath.assign_coords(channel=["03", "04", "05"], time=(("x", "y"), times))
+    given = given.rename(x="a", y="b").transpose("channel", "a", "b")
+    same_numbers(pixel_uncertainty(product, given).transpose("channel", "b", "a", ...), expected)
 
 
 def test_a_dask_swath_stays_lazy_and_gives_the_same(product, swath):
@@ -140,6 +150,8 @@ def test_nan_where_there_is_no_product_or_no_scene(product):
         (lambda s: s.drop_vars("time"), {}, "coordinate 'time'"),
         (lambda s: s.drop_vars("channel"), {}, "coordinate 'channel'"),
         (lambda s: s.assign_coords(channel=["a", "b", "c"]), {}, "none of the channels a, b, c"),
+        (lambda s: s.assign_coords(channel=[0, 1, 2]), {}, "not by their places from 0"),
+        (lambda s: s.assign_attrs(sensor="amsu-a"), {}, "from AMSU-A, but .* AVHRR"),
         (lambda s: s.assign_attrs(units="degC"), {}, "in kelvin"),
         (lambda s: s.assign_attrs(platform_name="NOAA-18"), {}, "from NOAA-18, but .* NOAA-19"),
         (

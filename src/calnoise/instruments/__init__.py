@@ -109,6 +109,12 @@ def _check_without_a_class(name: str, by_platform: Mapping[str, Any]) -> None:
         check_table(f"{_SETTING}.{name}.{platform}", table, channels, {})
 
 
+def known_family(name: str) -> str:
+    """Return the instrument that another program's name means, such as ``avhrr-3``; else ""."""
+    letters = "".join(filter(str.isalpha, name)).upper()
+    return next((known for known in _KNOWN if known.replace("-", "") == letters), "")
+
+
 def family(name: str) -> str:
     """Return the name under which the settings know an instrument."""
     return name.upper().partition("/")[0]

@@ -35,6 +35,7 @@ def measure(
     good = screened.good[:, :, piece.own]
     channels, _, samples = views[0].shape
     blocks = _allocate(channels, samples, piece) | screening_values(screened, piece)
+    blocks["edge_variance"] = _across_edges(views, screened, piece)
     by_scan = np.full((len(ByScan._fields), *good.shape), np.nan)
     cross = np.zeros((4, channels, len(views), channels))
     together = max(_COUNTS_AT_ONCE // max(good.shape[-1] * samples, 1), 1)
@@ -61,6 +62,16 @@ def measure(
         cross[:2, *pairs] = sums.cross_sums(steps[0], known)
         cross[2:, *pairs] = sums.cross_sums(helmert_contrasts(steps[-1]), known)
     return Measured(blocks, ByScan(*by_scan), cross, samples, screened.stepped[..., piece.own])
+
+
+def _across_edges(views: Sequence[np.ndarray], screened: Screened, piece: Piece) -> Floats:
+    """Return the scan-to-scan variance of each block's first scan and the one before, or NaN."""
+    first = np.minimum(piece.edges[:-1] + piece.own.start, len(piece.follows) - 1)
+    rows = np.arange(views[0].shape[1])[piece.rows]
+    changes = [own[:, rows[first]].astype(np.float64) - own[:, rows[first - 1]] for own in views]
+    neighbours = piece.follows[first] & (np.diff(piece.edges) > 0) & ~screened.stepped[..., first]
+    neighbours &= screened.good[..., first] & screened.good[..., first - 1]
+    return np.where(neighbours, (np.stack(changes, 1) ** 2).mean(-1) / 2, np.nan)
 
 
 def _by_channel(results: Values, channels: Ints) -> Values:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask
@@ -65,10 +66,14 @@ def swath_of(given: Any) -> Swath:
     channels = _channels(given)
     dims = [dim for dim in given.dims if dim not in channels.dims]
     time = _time(given)
-    along = [dim for dim in dims if time is not None and dim in time.dims] or dims
-    line_dim = next((dim for dim in along if dim in _LINES), next(iter(along), None))
-    if time is None and line_dim is not None:
-        time = _from_start_to_end(given, line_dim)
+    along = [dim for dim in dims if time is not None and dim in time.dims]
+    if time is not None and len(along) > 1:  # Each pixel has a time, and lines lie further apart.
+        along.sort(key=partial(_usual_step, time), reverse=True)
+    chosen = along or dims
+    line_dim = next((dim for dim in chosen if dim in _LINES), next(iter(chosen), None))
+    if line_dim is not None and (time is None or (not along and len(dims) > 1)):
+        spread = _from_start_to_end(given, line_dim)
+        time = time if spread is None else spread
     return Swath(given, channels, time, line_dim, tuple(dim for dim in dims if dim != line_dim))
 
 
@@ -77,7 +82,8 @@ def places_among(labels: Sequence[Any], instrument: Instrument) -> np.ndarray:
 
     def usual(label: Any) -> str:
         text = label.decode() if isinstance(label, bytes) else str(label)
-        return instrument.usual_name(text.strip().removesuffix(".0")).lower()
+        text = text.strip().removesuffix(".0")
+        return instrument.usual_name(str(int(text)) if text.isdecimal() else text).lower()
 
     places = {usual(name): place for place, name in enumerate(instrument.channels)}
     found = np.array([places.get(usual(label), -1) for label in labels], np.int64)
@@ -85,6 +91,11 @@ def places_among(labels: Sequence[Any], instrument: Instrument) -> np.ndarray:
         raise SettingsError(
             f"none of the channels {', '.join(map(str, labels))} is in the product, which has "
             f"{', '.join(instrument.channels)}"
+        )
+    if "0" not in places and "0" in map(usual, labels):
+        raise SettingsError(
+            "channels go by their names, not by their places from 0: the product has "
+            + ", ".join(instrument.channels)
         )
     return found
 
@@ -115,6 +126,12 @@ def _time(given: xr.DataArray) -> xr.Variable | None:
         return None
     name = min(dated, key=lambda name: (given[name].ndim == 0, name not in _TIMES))
     return _in_memory(given[name]).astype("M8[ns]")
+
+
+def _usual_step(time: xr.Variable, dim: Hashable) -> float:
+    steps = np.abs(np.diff(time.values, axis=time.dims.index(dim)) / np.timedelta64(1, "s"))
+    known = steps[np.isfinite(steps)]
+    return float(np.median(known)) if known.size else 0.0
 
 
 def _from_start_to_end(given: xr.DataArray, line_dim: Hashable) -> xr.Variable | None:

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from calnoise.errors import SettingsError
+from calnoise.instruments import known_family
 from calnoise.instruments.platforms import life_of, platform_name
 from calnoise.kernels.lookup import Singles, look_up_pairs
 from calnoise.kernels.types import Floats, Ints
@@ -65,12 +66,13 @@ def pixel_uncertainty(
     Raises
     ------
     SettingsError
-        If the swath is from another time or satellite, or has none of the product's channels.
+        If the swath is from another time, satellite or instrument, or has none of the product's
+        channels.
     """
     swath = swath_of(brightness_temperature)
     budget = PixelBudget(product, window, earth_samples)
     model = budget.model
-    _check_platform(swath, model)
+    _check_source(swath, model)
     blocks = _blocks_of(swath, model)
     channels = places_among(swath.labels.tolist(), model.instrument)
     budget.warn_of_assumptions(np.isin(np.arange(len(model.known)), channels))
@@ -165,11 +167,15 @@ def _scene_by_channel(scene: Any, names: tuple[str, ...]) -> tuple[list[Any], Fl
         ) from None
 
 
-def _check_platform(swath: Swath, model: Model) -> None:
-    """Refuse a swath that names another satellite, as satpy's would."""
+def _check_source(swath: Swath, model: Model) -> None:
+    """Refuse a swath that names another satellite or instrument, as satpy's would."""
     theirs = platform_name(str(swath.kelvin.attrs.get("platform_name", "")))
     ours = platform_name(model.attrs["platform"])
     if theirs != ours and life_of("") not in (life_of(theirs), life_of(ours)):
+        raise SettingsError(f"the swath is from {theirs}, but the product is from {ours}")
+    sensor, ours = str(swath.kelvin.attrs.get("sensor", "")), model.attrs["instrument"]
+    theirs = known_family(sensor)
+    if theirs and known_family(ours) not in ("", theirs):
         raise SettingsError(f"the swath is from {theirs}, but the product is from {ours}")
 
 

@@ -93,11 +93,15 @@ def _damaged(evidence: Evidence, status: Codes, floor: float) -> Verdicts:
     residuals = (counts - level[..., None]) * scale
     own = residuals[:, 0, _REACH]
 
-    flipped = _flipped(own, quiet[:, 0])
+    steep = _holds_a_slope_or_step(own)
+    flipped = _flipped(own, quiet[:, 0]) & ~steep
     least = np.fmax(_OF_QUIET * quiet[:, 0], _OF_FLOOR * evidence.settings.floor)
-    limit = np.maximum(_OF_MISS * np.abs(own).max(-1), least)
-    loud = _loud_throughout(residuals, limit)
-    loud |= _among_loud_bursts(residuals, limit) | _level_is_restless(counts[:, 0], limit)
+    # A slope or a step takes many samples from the level, but only noise makes a burst rough.
+    heard = residuals.copy()
+    heard[steep, 0, _REACH] = np.diff(np.pad(own[steep], ((0, 0), (1, 1)), "edge"), 2) / np.sqrt(6)
+    limit = np.maximum(_OF_MISS * np.abs(heard[:, 0, _REACH]).max(-1), least)
+    loud = _loud_throughout(heard, limit)
+    loud |= _among_loud_bursts(heard, limit) | _level_is_restless(counts[:, 0], limit)
     # The medians of few bursts can fall short by chance, so a suspect must pass these means too.
     far = np.abs(own).max(-1) > _CONFIRMED * evidence.settings.factor * quiet[:, 0]
     far |= np.ptp(own, axis=-1) > evidence.settings.factor * within[:, 0]
@@ -146,6 +150,13 @@ def _levels(counts: Floats, from_neighbours: bool) -> Floats:
     return nan_median(sliding_window_view(own, 2 * _LEVEL_REACH + 1, -1))
 
 
+def _holds_a_slope_or_step(own: Floats) -> Bools:
+    """Say which bursts, (suspect, sample), scatter far more than their neighbouring samples do."""
+    if own.shape[1] == 1:
+        return np.zeros(len(own), bool)
+    return np.asarray(own.var(-1, ddof=1) > _STEEPEST_B1 * (np.diff(own) ** 2).mean(-1) / 2)
+
+
 def _loud_throughout(residuals: Floats, limit: Floats) -> Bools:
     """Say whether most samples are witnesses: of the burst, or of it and its closest neighbours.
 
@@ -162,9 +173,6 @@ def _loud_throughout(residuals: Floats, limit: Floats) -> Bools:
         enough = 2 / 3  # Among so few samples, quiet noise has a bare majority too often.
     alone = _highest_mean(witness, 1, 1.0) > enough
     close = _highest_mean(witness, _CLOSE, 1.0) > 1 / 2
-    # A burst cannot vouch for itself if it holds a slope or a step.
-    allan_variance = (np.diff(residuals[:, 0, _REACH]) ** 2).mean(-1) / 2
-    alone[:, 0] &= variance[:, 0, _REACH] <= _STEEPEST_B1 * allan_variance
     return np.asarray((alone | close).any(-1))
 
 

@@ -10,11 +10,15 @@ import numpy as np
 from calnoise.kernels import sums
 from calnoise.kernels.types import Floats
 from calnoise.noise.axes import SCAN_M, fewest_scans, weighted_mean
-from calnoise.noise.declaration import Pooled, Values, per_block
+from calnoise.noise.declaration import Pooled, Values, interim, per_block
 from calnoise.noise.flags import Quality
 from calnoise.noise.pooling import mean, pool_b1, rms, together, total
-from calnoise.noise.stages import GoodBursts, Statistic
+from calnoise.noise.stages import GoodBursts, Orbit, Statistic
 from calnoise.noise.statistics.pairs import run_weights
+
+# Times a block's scan-to-scan variance: of the pair across its edge, and of a pair next to that.
+# Bursts of two Gaussian samples pass the first once in three million pairs.
+_LOUD_ACROSS, _LOUD_BESIDE = 15.0, 5.0
 
 
 def _scans(bursts: GoodBursts) -> Floats:
@@ -108,6 +112,30 @@ def _along_scans(bursts: GoodBursts) -> Values:
     return values
 
 
+def _with_loud_edges(orbit: Orbit) -> Values:
+    """Give the pair of scans across an edge to the louder of its blocks, if it is far louder still.
+
+    Blocks stand alone, so such a pair is otherwise in neither. It can hold a third of a short loud
+    period. A step of the level has no loud pair beside it, and stays out.
+    """
+    values, terms = orbit.values, orbit.measured.scans.scan_variance
+    allan, across = values["scan_allan_deviation"] ** 2, values["edge_variance"][..., 1:]
+    first = orbit.timeline.edges[1:-1]
+    beside = np.fmax(*(terms.take(first + side, -1, mode="clip") for side in (-1, 1)))
+    louder = np.fmax(allan[..., :-1], allan[..., 1:])
+    loud = (across > _LOUD_ACROSS * louder) & (beside > _LOUD_BESIDE * louder)
+    if not loud.any():
+        return {}
+    runs = values["scan_run_count"].copy()
+    pairs, variance = runs[:, :, 0], allan.copy()
+    for channel, view, edge in np.argwhere(loud).tolist():
+        at = channel, view, edge + (allan[channel, view, edge] != louder[channel, view, edge])
+        pairs[at] += 1
+        variance[at] += (across[channel, view, edge] - variance[at]) / pairs[at]
+    # The pair is taken to be like the block's others in B1 and striping, which are ratios.
+    return {"scan_allan_deviation": np.sqrt(variance), "scan_run_count": runs}
+
+
 def adjacent_pairs(pooled: Pooled) -> np.ndarray:
     """Return the pairs of adjacent scans that count: the weights of scan-to-scan variances."""
     at = pooled.blocks["scan_m"].tolist().index(2)
@@ -147,6 +175,8 @@ ALONG_SCANS = Statistic(
         "striping": per_block(
             "share of the scan-to-scan variance that is slower than a burst", pool=_pool_along_scans
         ),
+        "edge_variance": interim("scan-to-scan variance of the first scan and the one before"),
     },
     measure=_along_scans,
+    derive=_with_loud_edges,
 )
