@@ -67,7 +67,7 @@ def test_the_blocks_of_a_short_loud_period_are_flagged(instrument, scans, factor
 def test_a_loud_period_over_the_edge_of_a_block_counts_in_full(instrument, length):
     for start in (300 - length, 299, 300):
         noise = noise_of(instrument, np.random.default_rng(start))
-        noise[:, :, start : start + length] *= 30
+        noise[:, 1, start : start + length] *= 30
         bursts = orbit_of(instrument, noise)
         product = calnoise.characterise(bursts)
         assert_allclose(headline(product), drawn(noise, "scan_nedt"), rtol=0.05)

@@ -107,6 +107,13 @@ def test_quiet_noise_on_a_steady_level_that_no_block_resolves():
     assert_allclose(structured, np.sqrt(np.mean((calibration - levels[:, 0]) ** 2, 1)), rtol=0.2)
 
 
+def test_quiet_cycles_on_a_steady_level_have_no_offsets():
+    """Near a code the fitted levels scatter more than the bursts' means, by noise alone."""
+    product, scenes, _, made = calibrated_orbit("HIRS", 200, 1, 0.3, drift=0.0)
+    stated = calnoise.pixel_uncertainty(product, scenes).u_structured
+    assert_allclose(rms(stated), rms(made), rtol=0.2)
+
+
 @pytest.mark.parametrize("kind", ["slow", "offsets"])
 def test_the_file_for_obsarray_gives_the_same_pixel(kind):
     product, scenes, *_ = calibrated_orbit("MHS", 1500, 7, 20.0, **{kind: 0.5})

@@ -191,7 +191,6 @@ def model_of(orbit: MeasuredOrbit, window: int = 1, *, bounds: bool = True) -> M
         independent = _with_curves(model, within, window)
     else:
         independent = _with_cycles(model, window)
-        _add_rounding(model)
     model.shape = shape * np.sqrt(np.nan_to_num(independent))[..., None, None]
     # Samples that offset each other, as with blue noise, have a steadier mean than white ones.
     steadier = np.clip(1 + model.samples * model.offsets.own / independent, _LEAST_SHARE, 1)
@@ -307,9 +306,11 @@ def _with_cycles(model: Model, window: int) -> Floats:
     pattern = np.fmin(pattern, (1 - _LEAST_SHARE) * variance)
     model.pattern *= np.sqrt(np.nan_to_num(pattern / fitted))[..., None]
     model.measured_variance = np.maximum(measured - pattern, 0)
+    _add_rounding(model)
 
+    # The means are analogue levels, which are the less sure the less the counts respond to them.
     means, cycles = model.cycle_means()
-    white = model.pooled(model.measured_variance)[:, 0] / model.samples
+    white = model.pooled(model.measured_variance / model.response**2)[:, 0] / model.samples
     changes = [cycle_changes(view, cycles) for view in means.swapaxes(0, 1)]
     line = line_variance(changes[0], white, model.samples)
     common = np.nan_to_num(np.minimum(view_covariance(*changes), line))[:, None, None]
