@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from calnoise._version import PRODUCT_VERSION
+from calnoise.instruments import instrument_class
 from calnoise.monitor.series import mark_steps, noise_in_counts
+from calnoise.noise.catalogue import has_neighbours
 from calnoise.noise.orbit.correlation import radiance_correlations
 from calnoise.noise.statistics import shared_error
 from calnoise.product.counting import Head, Member
@@ -76,7 +78,22 @@ def summary_attributes(heads: list[Head]) -> tuple[dict[str, Any], list[str]]:
             f"{_FIRST_LACKING[earliest]} and the other later variables stand only for the rest; "
             "process their inputs again to fill them in"
         )
+    if older < len(heads) and any(json.loads(kind).get(EARLIEST) == 2 for kind in kinds):
+        blend = _redefined(attrs["instrument"])
+        attrs["comment"] = f"{attrs.get('comment', '')} Product {blend}.".strip()
+        warnings.append(f"{mission}: product {blend}")
     return attrs, warnings
+
+
+def _redefined(instrument: str) -> str:
+    """Say which variables mean something else in version 2 than in later products."""
+    names = "scene_nedt and best_averaging_scans"
+    if not has_neighbours(instrument_class(instrument)):
+        names = "pixel_nedt, nedn and scene_nedt"
+    return (
+        f"version 2 defines {names} in another way, so these can step where the version changes, "
+        "and pool to a blend of both"
+    )
 
 
 def write_summary(
