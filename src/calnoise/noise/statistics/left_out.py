@@ -22,6 +22,7 @@ from calnoise.noise.statistics.uncorrected import adjacent_pairs
 
 # By status.
 _HAS_COUNTS = ~np.isin(np.arange(256), [screening.ABSENT, screening.INCOMPLETE, screening.FILL])
+_LARGEST_RATIO = 1e6  # Junk among floating-point counts would overflow the stored type.
 
 
 @np.errstate(all="ignore")
@@ -112,7 +113,7 @@ def _finish(sums: Values, pooled: Pooled) -> Values:
         strays -= pooled["stray_count"][..., 0] * measured**2
         excess += np.where(np.isnan(figure), 0, strays / kept)
     figure = np.where(np.isnan(figure), measured, figure)
-    ratio = np.sqrt(np.maximum(1 + excess / figure**2, 0))
+    ratio = np.sqrt(np.clip(1 + excess / figure**2, 0, _LARGEST_RATIO**2))
     return {"unscreened_ratio": np.where(figure > 0, ratio, np.nan)}
 
 
