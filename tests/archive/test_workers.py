@@ -108,12 +108,13 @@ def test_local_workers_open_no_socket_and_need_no_main_guard(archive, serial, ou
     }
     script = tmp_path / "script.py"
     script.write_text(
-        "import json, sys, psutil, calnoise\n"
+        "import contextlib, json, sys, psutil, calnoise\n"
         "sockets, family, me = [], set(), psutil.Process()\n"
         "def look(stage, done, total):\n"
+        "    family.update(member.pid for member in [me, *me.children()])\n"
         "    for member in [me, *me.children(recursive=True)]:\n"
-        "        family.add(member.pid)\n"
-        "        sockets.extend(member.net_connections('all'))\n"
+        "        with contextlib.suppress(psutil.NoSuchProcess):  # A library ran a command.\n"
+        "            sockets.extend(member.net_connections('all'))\n"
         "run = calnoise.process(*sys.argv[1:], workers=2, report=False, progress=look)\n"
         "left = [len(me.children()), 'distributed' in sys.modules]\n"
         "print('\\n', json.dumps([run.counts['done'], len(family), sockets, *left]))\n"
