@@ -82,7 +82,7 @@ class Grouping:
             yield (
                 f"{mission}: {'its products have' if self._unlocated == orbits else some} no "
                 "positions, and are left out. Raw HRPT and ATMS files hold none; a product of "
-                "version 1 or 2 gains them if its input is processed with --overwrite"
+                "version 1 or 2 gains them when its input is processed again"
             )
         elif lacking := self._scans[_UNLOCATED]:
             yield f"{mission}: {lacking} of {total} scans lie in blocks with no position, left out"
