@@ -231,7 +231,7 @@ def test_stopping_leaves_no_process(launch, out, number, send):
 
 
 @pytest.mark.slow
-def test_sigkill_at_random_moments(launch, archive, serial, out, rounds=10):
+def test_sigkill_at_random_moments(launch, archive, serial, out, rounds=25):
     """``test_any_history`` stops runs between any two of their changes, within one process."""
     chance = random.Random(rounds)
     for turn in range(rounds):

@@ -1,5 +1,7 @@
 """Dense bit errors, and the noise that must not be taken for them."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -58,7 +60,7 @@ def test_sparse_bit_errors_cost_only_their_bursts():
     product = calnoise.characterise(fade(orbit(), slice(None), np.random.default_rng(0), 1e-4))
     assert not lost(product, "fading_link").any()
     assert lost(product, "bit_error").all()
-    assert "screened out" not in product.faults
+    assert product.faults == "" or re.fullmatch(r"what was left out [^(]*\([^)]*\)", product.faults)
 
 
 @pytest.mark.parametrize("noise", ["heavy tails", "spikes", "square wave", "one bad converter"])

@@ -154,7 +154,7 @@ def test_curves_of_burst_means():
             result[name], peer(counts.mean(1), data_type="freq", taus=factors)[1], rtol=1e-6
         )
     assert_allclose(result.mean_allan_nedt, result.mean_allan_deviation / 4)
-    assert not result.best_averaging_scans < 100  # A straight drift cancels in a centred window.
+    assert np.isnan(result.best_averaging_scans)  # A straight drift cancels in a centred window.
     assert_allclose(result.scan_nedt_by_size, 0.75, rtol=0.02)
     assert result.standard_nedt_by_size[-1] == pytest.approx(
         np.hypot(3, 4096 * drift / 12**0.5) / 4, 0.02
