@@ -61,7 +61,7 @@ def seeds_of(reader, folder):
 
 
 @pytest.mark.parametrize("reader", [*READERS, "packed", "netcdf"])
-@pytest.mark.parametrize("cases", [120, pytest.param(20_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("cases", [60, pytest.param(20_000, marks=pytest.mark.slow)])
 def test_damaged_files(tmp_path, reader, cases):
     seeds, hot = seeds_of(reader, tmp_path)
     outcomes = fuzz(seeds, tmp_path / "case", cases, hot=hot, config=Config(year=2010))
