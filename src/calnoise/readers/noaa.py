@@ -127,16 +127,21 @@ def gather(layout: np.dtype[np.void], windows: Iterable[Bytes]) -> Records:
     rows, count = np.empty((_ORBIT // compact.itemsize, compact.itemsize), np.uint8), 0
     for window in windows:
         if count + len(window) > len(rows):
-            more = np.empty((count + len(window), compact.itemsize), np.uint8)
-            rows = np.concatenate([rows[:count], more])
+            kept = _not_blank(rows[:count])
+            count = len(kept)
+            rows = np.empty((max(2 * count + len(window), len(rows)), compact.itemsize), np.uint8)
+            rows[:count] = kept
         # As one record type, all parts of a scan are copied while its page is at hand.
         wanted: Records = np.ndarray(len(window), stored, window, 0, window.strides[:1])
         rows[count : count + len(window)].view(packed)[:, 0] = wanted
         count += len(window)
-    rows = rows[:count]
-    if np.count_nonzero(rows[:, :_LEAD].view(np.uint64)) < count:
-        rows = rows[rows.any(axis=1)]
-    return rows.view(compact)[:, 0]
+    return _not_blank(rows[:count]).view(compact)[:, 0]
+
+
+def _not_blank(rows: Bytes) -> Bytes:
+    if np.count_nonzero(rows[:, :_LEAD].view(np.uint64)) == len(rows):
+        return rows
+    return np.asarray(rows[rows.any(axis=1)])
 
 
 @cache
