@@ -8,7 +8,11 @@ import xarray as xr
 from support import hirs_by_hand as hand
 
 import calnoise
+from calnoise.instruments import instrument_of
 from calnoise.noise.flags import Quality
+from calnoise.noise.spectrum.fit import fit_spectrum
+from calnoise.noise.spectrum.variables import spectrum_of
+from calnoise.product import analyse
 
 AT_280 = {"calibration": {"scene_temperature": 280}}
 SOME = ["1", "8", "19"]
@@ -57,6 +61,24 @@ def bursts(tmp_path_factory):
 @pytest.fixture(scope="module")
 def product(bursts):
     return calnoise.characterise(bursts, AT_280)
+
+
+def test_rounding_errors_do_not_move_the_fitted_spectrum(tmp_path):
+    """At one length of average, two slow terms fit equally well, and must not take turns."""
+    path, config, rng = tmp_path / "orbit", calnoise.Config(), np.random.default_rng(0)
+    path.write_bytes(hand.level1b(hand.counts(24, NOISE), earth_lines=0))
+    bursts = calnoise.open_bursts(path)
+    offsets = np.rint(rng.normal(0, NOISE, (*bursts.space_counts.shape[:2], 1)))
+    for view in (bursts.space_counts, bursts.warm_counts):
+        view.values += offsets
+    instrument = instrument_of(bursts.attrs, list(bursts.channel.values), config.calibration)
+    with np.errstate(all="ignore"):
+        spectrum, measured = spectrum_of(analyse(bursts, config).values, instrument)
+    assert (spectrum.slow.sum(0) > 0).mean() > 0.5
+    for _ in range(5):
+        means = measured.means * (1 + rng.normal(0, 1e-14, measured.means.shape))
+        again = fit_spectrum(measured._replace(means=means), spectrum.timing)
+        np.testing.assert_allclose(again.slow, spectrum.slow, rtol=1e-8, atol=1e-12)
 
 
 def test_the_headline_is_the_noise_within_bursts(bursts, product):

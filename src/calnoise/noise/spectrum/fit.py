@@ -86,24 +86,26 @@ _ROUNDING_ERROR = 1e-12  # What a filter that adds up to 0 leaves of a constant.
 
 
 class _Problem(NamedTuple):
-    """The fits of all channels. A row is a filter; the last is the covariance of the two views."""
+    """The fit of one channel. A row is a measured filter, and the last is the views' covariance."""
 
     design: Floats
-    """(channel, row, column): the variance for a size of 1."""
-    measured: Floats
-    """(channel, row)."""
+    """(row, column): the variance for a size of 1."""
+    variances: Floats
+    """Those measured in all rows but the last."""
     freedom: Floats
-    """0 for a row that was not measured, and for the last."""
-    covariance_error: Floats
-    """(channel,): the standard error of the last row; infinite if it is not fitted."""
+    """Their degrees of freedom."""
+    covariance: float
+    covariance_error: float
+    """Its standard error; infinite if it is not fitted."""
 
 
 class _Solution(NamedTuple):
-    """The result of a fit, by channel."""
+    """The result of one channel's fit."""
 
     sizes: Floats
-    fitted: Floats
-    deviance: Floats
+    variances: Floats
+    """Those that the sizes give to the filters."""
+    deviance: float
 
 
 @np.errstate(all="ignore")
@@ -132,19 +134,29 @@ def fit_spectrum(measured: SpectrumMeasurements, timing: SampleTiming) -> NoiseS
     beyond_white = np.sqrt((measured.means[..., 0] - of_white).clip(0).prod(1))
     error[~(error > 0) | (covariance > beyond_white + _IMPOSSIBLE_SIGMAS * error)] = np.inf
 
-    def as_rows(of_views: Floats, last: Floats | float) -> Floats:
-        """Join both views' filters and the last row, with 0 for NaN."""
-        rows = np.column_stack([of_views.reshape(channels, -1), np.broadcast_to(last, channels)])
-        return np.where(np.isfinite(rows), rows, 0)
-
-    problem = _Problem(design, as_rows(variances, covariance), as_rows(freedom, 0), error)
+    used = (freedom > 0).reshape(channels, -1)
     free = (kinds == _WHITE) | (kinds == _COLOUR) | determined[:, None]
-    free &= ((design > 0) & (problem.freedom > 0)[..., None]).any(1)
+    free &= ((design[:, :-1] > 0) & used[..., None]).any(1)
+    # At a single length of average, an offset of the scan has the same column as 1/f noise between
+    # lines, which has precedence. With both, rounding errors would decide which is fitted first.
+    longer_averages = freedom[..., samples:].sum((1, 2)) > 0
+    free &= (kinds != SlowTerm.SCAN_OFFSET) | longer_averages[:, None]
     # Like drift, the warm target's own walk is expected, and what is left of it would pass for 1/f.
     # It is spared only in a file that has the longest averages, which keep chance small.
     spared = (kinds == SlowTerm.WALK) & ~shares[:, 0].any(0) & (freedom[:, 1, -1:] > 0)
     to_shrink = np.where(spared, _DRIFT, kinds)
-    sizes = _fit_and_shrink(problem, to_shrink, free, as_rows(measured.of_the_adc(), 0))
+    covariance, of_the_adc = (
+        np.where(np.isfinite(values), values, 0) for values in (covariance, measured.of_the_adc())
+    )
+    sizes = np.zeros(free.shape)
+    for channel in np.flatnonzero(free.any(1)).tolist():
+        filters = channel, freedom[channel] > 0
+        rows = design[channel, np.append(used[channel], True)]
+        problem = _Problem(
+            rows, variances[filters], freedom[filters], covariance[channel], error[channel]
+        )
+        known = np.append(of_the_adc[filters], 0.0)
+        sizes[channel] = _fit_and_shrink(problem, to_shrink[channel], free[channel], known)
 
     by_view = shares * sizes[:, None]
     return NoiseSpectrum(
@@ -289,57 +301,48 @@ def _degrees_of_freedom(measured: SpectrumMeasurements) -> Floats:
 def _fit_and_shrink(problem: _Problem, kinds: Ints, free: Bools, known: Floats) -> Floats:
     """Fit the ``free`` columns, and shrink each term in turn; return the sizes of all columns.
 
-    ``kinds`` is on (channel, column). ``known`` is the part of each row that is not fitted. A
-    shrunk term joins it.
+    ``known`` is the part of each row that is not fitted. A shrunk term joins it.
     """
-    settled = np.zeros(free.shape)
-    start = _Solution(settled.copy(), problem.measured.copy(), np.zeros(len(free)))
-    best = _refit(problem, free, known, start, free.sum(1) > 0)
+    settled, best = np.zeros(len(free)), _refit(problem, free, known, problem.variances)
     for kind, threshold in _THRESHOLDS.items():
-        of_term = free & (kinds == kind)
-        without = _refit(problem, free & ~of_term, known, best, (best.sizes * of_term).any(1))
+        of_term = free & (kinds == int(kind))
+        others = free & ~of_term
+        if not best.sizes @ of_term:
+            free = others
+            continue
+        without = _refit(problem, others, known, best.variances)
         # Each further band of the colour lowers the deviance by chance too.
-        needed = threshold + 2 * (kind == _COLOUR) * np.maximum(of_term.sum(1) - 3, 0)
-        factor = 1 - (needed / np.maximum(without.deviance - best.deviance, needed)) ** 2
-        shrunk = of_term & (factor < _NEGLIGIBLE_SHRINKAGE)[:, None]
-        kept = factor[:, None] * best.sizes * shrunk
-        settled, known, free = settled + kept, known + _variances(problem, kept), free & ~shrunk
-        for of_best, of_without in zip(best, without, strict=True):
-            of_best[factor == 0] = of_without[factor == 0]
-        best = _refit(problem, free, known, best, kept.any(1))
+        needed = threshold + 2 * (kind == _COLOUR) * max(int(of_term.sum()) - 3, 0)
+        evidence = without.deviance - best.deviance
+        if evidence <= needed:
+            free, best = others, without
+        elif (factor := 1 - (needed / evidence) ** 2) < _NEGLIGIBLE_SHRINKAGE:
+            kept = factor * best.sizes * of_term
+            settled, known, free = settled + kept, known + problem.design @ kept, others
+            best = _refit(problem, free, known, best.variances)
     return settled + best.sizes
 
 
-def _refit(
-    problem: _Problem, free: Bools, known: Floats, start: _Solution, channels: Bools
-) -> _Solution:
-    """Fit the ``free`` columns of some ``channels`` by reweighted NNLS, beginning at ``start``.
-
-    The other channels keep that solution.
-    """
-    if not channels.any():
-        return start
-    sizes, fitted, used = start.sizes.copy(), start.fitted, problem.freedom > 0
-    columns, active = np.flatnonzero(free[channels].any(0)), np.flatnonzero(channels)
-    sizes[active] = 0
-    design, target = problem.design[..., columns] * free[:, None, columns], problem.measured - known
+def _refit(problem: _Problem, free: Bools, known: Floats, variances: Floats) -> _Solution:
+    """Fit the ``free`` columns by reweighted NNLS. The first weights are from ``variances``."""
+    design = problem.design[:, free]
+    target = np.append(problem.variances, problem.covariance) - known
+    inverse_relative_errors, least = np.sqrt(problem.freedom / 2), 1e-6 * problem.variances
+    weights = np.full(len(target), 1 / problem.covariance_error)
     for _ in range(_MAX_ROUNDS):
-        weights = np.where(used, np.sqrt(problem.freedom / 2) / fitted, 0)
-        weights[:, -1] = 1 / problem.covariance_error
-        weighted = design[active] * weights[active, :, None]
-        norms = np.sqrt(np.einsum("crk,crk->ck", weighted, weighted)) + 1e-300
-        found = list(map(_non_negative_fit, weighted / norms[:, None], (target * weights)[active]))
-        sizes[active[:, None], columns] = found / norms
-        previous, fitted = fitted, fitted.copy()
-        fitted[active] = (known + _variances(problem, sizes))[active]
-        np.maximum(fitted, 1e-6 * problem.measured, out=fitted, where=used)
-        active = np.flatnonzero((used & (np.abs(fitted / previous - 1) > _CONVERGED)).any(1))
-        if not len(active):
+        weights[:-1] = inverse_relative_errors / variances
+        weighted = design * weights[:, None]
+        norms = np.sqrt(np.vecdot(weighted.T, weighted.T)) + 1e-300
+        found = _non_negative_fit(weighted / norms, target * weights) / norms
+        fitted = known + design @ found
+        previous, variances = variances, np.maximum(fitted[:-1], least)
+        if not np.abs(variances / previous - 1).max() > _CONVERGED:
             break
-    ratio = np.where(used, problem.measured / fitted, 1)
-    deviance = (problem.freedom * (ratio - 1 - np.log(ratio))).sum(1)
-    deviance += ((problem.measured - fitted)[:, -1] / problem.covariance_error) ** 2
-    return _Solution(sizes, fitted, np.where(channels, deviance, start.deviance))
+    sizes, ratio = np.zeros(len(free)), problem.variances / variances
+    sizes[free] = found
+    deviance = problem.freedom @ (ratio - 1 - np.log(ratio))
+    deviance += ((problem.covariance - fitted[-1]) / problem.covariance_error) ** 2
+    return _Solution(sizes, variances, float(deviance))
 
 
 def _non_negative_fit(design: Floats, target: Floats) -> Floats:
@@ -350,8 +353,3 @@ def _non_negative_fit(design: Floats, target: Floats) -> Floats:
         return np.asarray(scipy.optimize.nnls(design, target, maxiter=50 * design.shape[1])[0])
     except (RuntimeError, np.linalg.LinAlgError):
         return np.asarray(scipy.optimize.lsq_linear(design, target, (0, np.inf)).x)
-
-
-def _variances(problem: _Problem, sizes: Floats) -> Floats:
-    """Return the (channel, row) variances that terms of these ``sizes`` give."""
-    return np.asarray((problem.design @ sizes[..., None])[..., 0])
