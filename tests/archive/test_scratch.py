@@ -39,7 +39,7 @@ def test_scratch_holds_about_one_container_for_each_worker(tmp_path, workers):
 
 
 def test_granules_of_many_containers_are_not_all_kept(tmp_path, monkeypatch):
-    monkeypatch.setattr("calnoise.archive.driver._CONTAINERS_KEPT_FOR_JOINING", 1)
+    monkeypatch.setattr("calnoise.archive.joining._CONTAINERS_KEPT", 1)
     for hour in range(0, 12, 3):
         paths = write_rdr(simulate_atms(20, start=f"2024-01-01T{hour:02}:00"), tmp_path / "plain")
         write(tmp_path / "in", {f"{-hour}.tgz": tgz({p.name: p.read_bytes() for p in paths})})

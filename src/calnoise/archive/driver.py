@@ -25,6 +25,7 @@ from calnoise.archive import layout
 from calnoise.archive.account import RunAccount
 from calnoise.archive.execute.child import LostJob
 from calnoise.archive.execute.local import Executor
+from calnoise.archive.joining import OrbitJoiner
 from calnoise.archive.ledger.entries import LedgerEntry, ListedMember, Outcome
 from calnoise.archive.ledger.replacement import Origin, Verdict, compare_entries, decide
 from calnoise.archive.ledger.rows import rows_of
@@ -35,11 +36,6 @@ from calnoise.inputs.finding import FoundInput, find
 
 Progress = Callable[[str, int, int], None]
 """Is called with the name of a stage, the number of jobs finished, and their total number."""
-
-# Empirical. Granules are read twice: for their times, and to be joined. This many containers of
-# granules stay unpacked in between, and any others are unpacked again. A lower value unpacks more
-# containers twice; a higher one needs more scratch space.
-_CONTAINERS_KEPT_FOR_JOINING = 4
 
 
 def _input_id(file: FoundInput) -> str:
@@ -57,8 +53,7 @@ class RunDriver:
         """How many inputs would give their product each name, ignoring case."""
         self._new_containers: list[Job] = []
         """The containers that the current round has found."""
-        self._in_scratch: set[Job] = set()
-        """The containers whose granules are unpacked in scratch."""
+        self._joiner = OrbitJoiner(account, executor, self._stream_results, self._progress)
 
     def run(self, inputs: list[FoundInput], shard: tuple[int, int] | None) -> None:
         """Do the jobs that are not up to date, and record a row for each input and member.
@@ -273,9 +268,9 @@ class RunDriver:
             if member.problem:
                 self._account.record_failure(member_job, member.problem)
         self._account.record_result(state.job, state.result)
-        if state.has_granules and len(self._in_scratch) < _CONTAINERS_KEPT_FOR_JOINING:
-            self._in_scratch.add(state.job)
-        elif state.started or state.result.entry.outcome in (Outcome.FAILED, Outcome.CONTAINER):
+        if state.has_granules and self._joiner.keep_unpacked(state.job):
+            return
+        if state.started or state.result.entry.outcome in (Outcome.FAILED, Outcome.CONTAINER):
             scratch.remove_unpacked(self._context, state.job)
 
     def _drop_replaced_members(self, container: Job) -> None:
@@ -329,73 +324,4 @@ class RunDriver:
                 pending.append(job)
         for job, entry in plan.unused_granules():
             account.rows_by_id[job.input_id] = rows_of(entry)
-        plan.retire_earlier_orbits(account.rows_by_id, self._join_in_batches(pending))
-
-    def _join_in_batches(self, orbits: list[Job]) -> set[str]:
-        """Process orbits, and return the names of the existing products that they supersede.
-
-        To bound the scratch space, consecutive orbits are taken in batches that need only a few
-        containers. Those are unpacked before the batch, and removed once no later orbit needs them.
-        An orbit fails if one of its granules cannot be unpacked again.
-        """
-        needs = [scratch.containers_of_granules(job, self._account.granules) for job in orbits]
-        last_use: dict[Job, int] = {}
-        wanted: dict[Job, dict[str, str]] = defaultdict(dict)
-        for index, granules in enumerate(needs):
-            for path, container in granules.items():
-                last_use[container] = index
-                wanted[container][path] = self._account.granules[path][1].source
-        superseded: set[str] = set()
-        problems: dict[str, str] = {}
-        done = 0
-        while done < len(orbits):
-            for container in [job for job in self._in_scratch if last_use.get(job, -1) < done]:
-                scratch.remove_unpacked(self._context, container)
-                self._in_scratch.remove(container)
-            end, containers = done + 1, set(needs[done].values())
-            limit = max(self._executor.slots(), _CONTAINERS_KEPT_FOR_JOINING, len(containers))
-            while end < len(orbits) and len(containers | {*needs[end].values()}) <= limit:
-                containers.update(needs[end].values())
-                end += 1
-            problems |= self._unpack_again(
-                {job: wanted[job] for job in containers - self._in_scratch}
-            )
-            self._in_scratch |= containers
-            ready = []
-            for job, granules in zip(orbits[done:end], needs[done:end], strict=True):
-                if lost := next((path for path in granules if path in problems), None):
-                    name = lost.rpartition("/")[2]
-                    reason = f"its granule {name} failed: {problems[lost]}"
-                    self._account.record_failure(job, reason)
-                else:
-                    ready.append(job)
-            done = end - len(ready)
-            self._progress("Joined orbits", done, len(orbits))
-            for job, result in self._stream_results(partial(next, iter(ready), None)):
-                self._account.record_result(job, result)
-                superseded.update(result.superseded)
-                done += 1
-                self._progress("Joined orbits", done, len(orbits))
-        return superseded
-
-    def _unpack_again(self, wanted: dict[Job, dict[str, str]]) -> dict[str, str]:
-        """Unpack granules to scratch again, and return the reason for each that failed, by path.
-
-        ``wanted`` maps each container to the paths of its granules and the hashes that their bytes
-        had in the survey. A granule with another hash fails, since its orbit was planned for that.
-        """
-        wanted_by_id = {job.input_id: granules for job, granules in wanted.items()}
-        jobs = (
-            replace(job, survey_only=False, wanted_members=frozenset(paths))
-            for job, paths in wanted.items()
-        )
-        problems = {}
-        for job, result in self._stream_results(partial(next, jobs, None)):
-            members = {job.path + m.inner_path: m for m in result.entry.members}
-            for path, source_hash in wanted_by_id[job.input_id].items():
-                member = members.get(path) or ListedMember("", "", result.entry.reason)
-                if member.problem or member.source_hash != source_hash:
-                    problems[path] = (
-                        member.problem or "the tar or zip file that holds it has changed"
-                    )
-        return problems
+        plan.retire_earlier_orbits(account.rows_by_id, self._joiner.join(pending))
