@@ -11,7 +11,6 @@ both. `calnoise.product.storage` calls it with encoded variables, given as a map
 ``(dimensions, values, attributes)``, and uses the library for whatever has no template.
 """
 
-import io
 import pickle
 from collections.abc import Callable
 from functools import cache, lru_cache
@@ -80,16 +79,13 @@ def _cached_template(_definitions: bytes) -> _TemplateFile:
     return _TemplateFile()
 
 
-def fill_template(
-    template: bytes, variables: LabelledVariables, attrs: dict[str, Any]
-) -> memoryview:
+def fill_template(template: bytes, variables: LabelledVariables, attrs: dict[str, Any]) -> bytes:
     """Return the bytes of a copy of a template file, with the numbers and global attributes."""
     import h5py
     from h5py import h5d, h5s
 
-    content = io.BytesIO(template)
     # h5py and netCDF4 may share one HDF5 library, which only one thread may use at a time.
-    with LOCK, h5py.File(content, "r+", libver=("earliest", "v108")) as file:
+    with LOCK, h5py.File.in_memory(template, libver=("earliest", "v108")) as file:
         root = file["/"].id
         for name, value in attrs.items():
             _add_attribute(root, name, value)
@@ -97,7 +93,8 @@ def fill_template(
             if values.size and not _is_text(values):
                 stored, datatype = np.asarray(values, order="C"), _hdf5_type(values.dtype)
                 h5d.open(root, name.encode()).write(h5s.ALL, h5s.ALL, stored, datatype)
-    return content.getbuffer()
+        file.flush()
+        return bytes(file.id.get_file_image())
 
 
 @cache
