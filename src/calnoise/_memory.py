@@ -1,7 +1,8 @@
-"""Recognise that memory is short, which libraries report in many ways or not at all."""
+"""Keep freed memory for reuse, and recognise a shortage, which libraries report in many ways."""
 
 import errno
 from contextlib import suppress
+from functools import cache
 
 # Empirical, in bytes of address space on x86-64 Linux. With less, the libraries cannot all be
 # loaded, and OpenBLAS may retry an allocation for ever, deaf to signals. The leanest analysis takes
@@ -11,6 +12,19 @@ MIN_FOR_RUN = 640 * 10**6
 
 # What the dynamic loader, the thread library and C++ say when they get no memory.
 _SYMPTOMS = ("failed to map segment", "cannot map zero-fill", "can't start new thread", "bad_alloc")
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Have the C library keep what one orbit frees for the next. Only the first call does anything.
+
+    Otherwise it returns that memory to the system, which has to clear each page again; that is a
+    tenth of an orbit's time. glibc keeps up to twice the largest block that was ever freed, if that
+    was under 32 MiB: see the dynamic mmap threshold in ``man 3 mallopt``. So such a block is made
+    and freed here. Its pages are never touched, and other C libraries are not affected.
+    """
+    with suppress(MemoryError):
+        bytes(31 << 20)
 
 
 def address_space_limit() -> int | None:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from calnoise._memory import keep_freed_memory
 from calnoise._version import PRODUCT_VERSION, __version__
 from calnoise.bursts import check_bursts
 from calnoise.config import Config, ConfigLike, load_config
@@ -112,6 +113,7 @@ def analyse(bursts: xr.Dataset, config: Config) -> Record:
     ``bursts`` must come from a reader or from `check_bursts`. Plain arrays are analysed at once.
     For dask arrays, a graph is built that computes the same values later.
     """
+    keep_freed_memory()
     arrays, timelines, instrument = plan_analysis(bursts, config)
     values = as_stored(
         _coordinates_and_limits(timelines, instrument, arrays["space_counts"].shape[2])

@@ -35,13 +35,6 @@ from calnoise.errors import CalnoiseError
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
-# Every job allocates and frees the same large arrays. With these settings glibc keeps that memory,
-# where it would return it to the system and have each page cleared again for the next job. They are
-# the highest values that glibc chooses by itself; much lower ones cost some 15 ms an orbit.
-_KEEP_FREED_MEMORY = {
-    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
-    "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
-}
 # A process may be killed through no fault of its job, as when memory is short, so a job is retried.
 MAX_ATTEMPTS = 3
 
@@ -266,7 +259,7 @@ class _ChildProcess:
         python_flags = "-PB" if sys.dont_write_bytecode else "-P"
         command, pipe = [sys.executable, python_flags, "-c", _CHILD_PROGRAM], subprocess.PIPE
         search_path = os.pathsep.join(filter(None, sys.path))
-        environment = os.environ | ONE_THREAD | _KEEP_FREED_MEMORY | {"PYTHONPATH": search_path}
+        environment = os.environ | ONE_THREAD | {"PYTHONPATH": search_path}
         try:
             process = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment)
         except Exception as error:
