@@ -159,9 +159,9 @@ def test_burst_differences_and_their_products_between_channels(seed):
 
 @given(seeds, st.integers(1, 9))
 def test_code_width_is_the_greatest_common_divisor(seed, width):
-    counts = random_counts(seed)[1] * width + 3
-    assert sums.code_width(counts) == np.gcd.reduce((counts - counts[0, 0]).astype(int).ravel())
-    counts[-1, -1] += 0.5
+    counts = random_counts(seed)[1].ravel() * width + 3
+    assert sums.code_width(counts) == np.gcd.reduce((counts - counts[0]).astype(int))
+    counts[-1] += 0.5
     assert sums.code_width(counts) == 0
 
 

@@ -224,21 +224,20 @@ def cross_sums(values: NDArray[np.float32], valid: Bools) -> Floats:
 
 @summing_kernel
 def code_width(counts: Floats) -> int:
-    """Return the quantisation step of the counts, or 0 if they are not whole numbers.
+    """Return the quantisation step of a 1-D array of counts, or 0 if they are not whole numbers.
 
     The step is the greatest common divisor of their differences, by Euclid's algorithm. It is
     above 1 if only every few codes of the ADC are in use. Constant counts give 1. Beyond 2^52
     every float is whole, so counts that start there are treated as not quantised.
     """
     fraction = 0.0
-    flat = counts.ravel()
-    for i in range(len(flat)):
-        fraction += flat[i] - np.floor(flat[i])
-    if fraction > 0 or abs(counts[0, 0]) > 2.0**52:
+    for i in range(len(counts)):
+        fraction += counts[i] - np.floor(counts[i])
+    if fraction > 0 or abs(counts[0]) > 2.0**52:
         return 0
     width = 0
-    for value in flat:
-        remainder = int(min(abs(value - counts[0, 0]), 2.0**52))
+    for i in range(len(counts)):
+        remainder = int(min(abs(counts[i] - counts[0]), 2.0**52))
         while remainder:
             width, remainder = remainder, width % remainder
         if width == 1:

@@ -27,9 +27,9 @@ from calnoise.noise.sample_pairs import helmert_contrasts
 from calnoise.noise.stages import BlockMeasurements, GoodBursts, PerScanNoise
 from calnoise.noise.statistics.counts import screening_values
 
-# Empirical. The most counts in a batch of channels; it affects only the speed. Smaller batches
-# need more calls, and larger ones do not fit in the processor's cache.
-_MAX_COUNTS_PER_BATCH = 450_000
+# Empirical. The most counts in a batch of channels; it affects only the speed. Each further batch
+# costs about 4 ms in calls, and larger ones lose as much because they leave the processor's cache.
+_MAX_COUNTS_PER_BATCH = 750_000
 # Empirical. The most runs of good scans that are selected one by one; it affects only the speed.
 _MAX_SLICES = 32
 

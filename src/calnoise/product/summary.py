@@ -20,7 +20,9 @@ from calnoise.product.parts import NO_STEPS, pool_parts, steps_in_part, take_ste
 from calnoise.product.record import Record, dims_of
 from calnoise.product.variables import BLOCK_VARIABLES, COORDINATES, POOLING_VARIABLES, VARIABLES
 
-_ORBITS_OF_FIRST_READ = 20  # A summary that has fewer is read by opening its file only once.
+# Empirical: about a week. A summary that has fewer orbits is read by opening its file only once.
+# More would be read in vain from every longer one.
+_ORBITS_OF_FIRST_READ = 100
 _CACHED_VARIABLES = 16  # How many whole variables of a long summary are kept in memory.
 
 

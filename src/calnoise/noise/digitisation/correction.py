@@ -130,7 +130,7 @@ def _convert_to_codes(view: BurstsToCorrect) -> tuple[BurstsToCorrect, Floats, F
     width, origin = np.full(len(edges) - 1, np.nan), np.zeros(len(edges) - 1)
     for block, (start, stop) in enumerate(pairwise(edges)):
         if stop - start >= MIN_SCANS:
-            width[block] = code_width(view.counts[start:stop])
+            width[block] = code_width(view.counts[start:stop].ravel())
     if (wide := width > 1).any():
         origin[wide] = view.counts[view.edges[:-1][wide], 0] % width[wide]
         zero, step = np.repeat([origin, np.fmax(width, 1)], np.diff(edges), 1)[..., None]

@@ -22,7 +22,8 @@ from calnoise.noise.digitisation.quantised_gaussian import burst_variance, scan_
 
 def code_width(values: Values) -> Floats:
     """Return the step between the codes in use, in counts, which is 1 where it was not measured."""
-    return np.nan_to_num(values.get("code_width", np.ones(values["mean_counts"].shape)), nan=1.0)
+    width = values.get("code_width", np.ones(values["mean_counts"].shape))
+    return np.where(np.isnan(width), 1.0, width)
 
 
 def is_low_noise(measured: Floats, values: Values) -> Bools:

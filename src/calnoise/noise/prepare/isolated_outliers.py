@@ -174,14 +174,17 @@ def _hampel_identifier(
         below, above = hampel.neighbour_medians(means, accepted)
         level = np.minimum(np.maximum(means, below), above)
         distances[1] = np.fmax(np.maximum(highest - level, level - lowest), 0)  # 0 for NaN.
-        # A burst that is itself the median says nothing of the noise about it.
-        offsets = np.where(accepted & ((means <= below) | (means >= above)), means - level, np.nan)
-        needed = np.where(accepted & (distances > floor), (distances / factor) ** 2, 0.0)
+        if not (over_floor := distances > floor).any() and not outliers.any():
+            break  # The first pass of a clean series, which needs no scale.
+        needed = np.where(accepted & over_floor, (distances / factor) ** 2, 0.0)
         scans, within, between = _exceeding_background(series, accepted, needed)
         if len(scans):
             explicable = variances[scans] <= max_deviation**2
             within = np.where(explicable, _noise_within_bursts(series, scans, within), within)
-            between = _local_scale(series, np.abs(offsets)[:, None], scans, between)
+            # A burst that is itself the median says nothing of the noise about it.
+            informative = accepted & ((means <= below) | (means >= above))
+            offsets = np.where(informative, np.abs(means - level), np.nan)
+            between = _local_scale(series, offsets[:, None], scans, between)
             scales[:, scans] = within, np.sqrt(_total_variance(within**2, between**2, samples))
         previous, outliers = outliers, (distances > np.maximum(factor * scales, floor)).any(0)
         if np.array_equal(outliers, previous):

@@ -56,7 +56,7 @@ def clipped_differences(series: Floats, order: int, least_sigma: Floats) -> tupl
     from the median absolute difference, but from a deviation of at least ``least_sigma``.
     """
     differences = np.diff(series, order) * abs(difference_weights(order)[0])
-    sigma = np.fmax(MAD_TO_SIGMA * _sample_median(np.abs(differences)), least_sigma)
+    sigma = np.fmax(MAD_TO_SIGMA * _median_size(differences), least_sigma)
     outliers = np.abs(differences) > _CLIP_SIGMAS * sigma[..., None]
     if outliers.any():
         differences[outliers], series = np.nan, series.copy()
@@ -122,9 +122,9 @@ def _is_high_noise(within: Floats, samples: int, least_sigma: Floats) -> np.ndar
     return (by_run > _HIGH_NOISE_RATIO * usual[..., None]).repeat(run, -1)[..., :scans]
 
 
-def _sample_median(values: Floats) -> Floats:
-    """Return the median along the last axis, of an evenly spread sample; NaN is ignored."""
-    return nan_median(values[..., :: max(values.shape[-1] // _MEDIAN_SAMPLE_SIZE, 1)])
+def _median_size(values: Floats) -> Floats:
+    """Return the median size along the last axis, of an evenly spread sample; NaN is ignored."""
+    return nan_median(np.abs(values[..., :: max(values.shape[-1] // _MEDIAN_SAMPLE_SIZE, 1)]))
 
 
 def _product_sums(values: Floats, valid: np.ndarray) -> Floats:

@@ -131,7 +131,7 @@ def _sum_threshold_derivatives(
     refinement, lowest_code = code_range["knot_refinement"], code_range["lowest_code"]
     score = sums[len(sums) - 1]
     scale = len(sums) - code_range["code_count"] - 2  # The index of the last parameter.
-    histogram = score.copy()  # Working space for the number of samples on each code.
+    histogram = np.zeros(len(sums))  # Working space for the number of samples on each code.
     start = 0
     while start < scans:
         # The next segment: scans from start to stop, at the mean fraction w past refined knot k.

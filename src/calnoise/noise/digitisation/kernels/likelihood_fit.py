@@ -230,7 +230,7 @@ def _cholesky_solve(matrix: Floats, columns: Floats) -> None:
     error.
     """
     size, column_count = columns.shape
-    factor = matrix.copy()
+    factor = np.zeros((size, size))
     for i in range(size):
         for j in range(i + 1):
             value = matrix[i, j]

@@ -92,9 +92,7 @@ def _expected_difference(
     """
     pattern, variance = model.pattern, model.sigma * model.sigma
     pairs = len(pattern) - lag
-    by_pattern, by_harmonic = pattern.copy(), harmonics.copy()
-    for s in range(len(pattern)):
-        by_pattern[s] = 0.0
+    by_pattern, by_harmonic = np.zeros(len(pattern)), harmonics.copy()
     value, slope = structure + 1 / 6, 1.0  # Sheppard's terms, which no noise damps.
     for a in range(pairs):
         offset = pattern[a] - pattern[a + lag]

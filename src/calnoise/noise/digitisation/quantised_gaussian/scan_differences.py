@@ -39,10 +39,16 @@ def level_harmonics(level: Floats, pattern: Floats) -> Floats:
     """
     k = np.arange(2 * _HARMONICS[-1] + 1)[:, None, None]
     middle, rise = (level[:, 1:] + level[:, :-1]) / 2, np.diff(level)
-    by_piece = np.exp(2j * np.pi * k * middle) * np.sinc(k * rise)
+    by_piece = _phasors(middle, len(k)) * np.sinc(k * rise)
     known = ~np.isnan(middle)
     of_level = np.where(known, by_piece, 0).sum(-1) / known.sum(-1)
-    return np.asarray((of_level * np.exp(2j * np.pi * k * pattern).mean(-1)).real.T)
+    return np.asarray((of_level * _phasors(pattern, len(k)).mean(-1)).real.T)
+
+
+def _phasors(codes: Floats, count: int) -> np.ndarray:
+    """Return exp(2 pi i k ``codes``) for so many k from 0, as powers along a new first axis."""
+    powers = np.vander(np.exp(2j * np.pi * codes.ravel()), count, increasing=True)
+    return powers.T.reshape(count, *codes.shape)
 
 
 def analogue_variance(
