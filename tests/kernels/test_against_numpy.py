@@ -24,6 +24,7 @@ from calnoise.noise.digitisation.kernels.model import (
 )
 from calnoise.noise.digitisation.quantised_gaussian import differences
 from calnoise.noise.digitisation.structure_function import batch_harmonics, estimate_structure
+from calnoise.noise.prepare.screen import _count_statuses
 from calnoise.noise.sample_pairs import m_sample_weights, pair_positions
 
 seeds = st.integers(0, 2**32 - 1)
@@ -98,7 +99,7 @@ def test_burst_statistics_and_their_sums_by_block(seed):
     assert_allclose(sums.spread_sums(burst_stats, edges).T, expected, atol=1e-7)
     status = rng.integers(0, 10, len(counts), np.uint8)
     tallies = [np.bincount(part, minlength=10) for part in np.split(status, edges[1:-1])]
-    assert_array_equal(screening.count_statuses(status, edges, 10).T, tallies)
+    assert_array_equal(_count_statuses(status[None, None], edges)[0, 0, :10].T, tallies)
 
 
 @given(seeds)

@@ -2,9 +2,8 @@
 
 A bit that is flipped in transmission moves one count by a power of two. `find_flips` marks the
 bursts with such a sample, from which `calnoise.noise.prepare.fading` estimates the bit error rate.
-A stuck bit of the ADC never changes, so the codes in which it would differ never occur.
-`find_skipped_bits` collects the signs of that for `calnoise.noise.statistics.stuck_bit`. Both
-methods are calnoise's own.
+A stuck bit of the ADC never changes, so `calnoise.noise.statistics.stuck_bit` starts from the bits
+that `changing_bits` finds. Both methods are calnoise's own.
 
 ``counts`` is (scan, sample). ``burst_stats`` is (4, scan): each burst's mean, variance, minimum and
 maximum. ``status`` is 0 for the bursts that are in use. Bit 0 is the least significant.
@@ -36,12 +35,8 @@ _MIN_TOLERANCE_COUNTS = 2.0
 # reach that far, and from there on under a third of all values are near a power of two. Closer in,
 # most spikes would look like flips; further out, fewer bits would count towards the error rate.
 _OUTLIER_TOLERANCES = 6.0
-# Empirical. The pairs of adjacent samples in a block that must skip a bit's codes. With fewer, a
-# few spikes would pass for a stuck bit; with more, one would be missed where the level seldom
-# crosses its codes. tests/noise/test_channel_faults.py has cases on both sides.
-_MIN_SKIPS = 8
-# Adding this makes signed counts positive, and leaves their low bits as offset binary has them.
-_OFFSET = 2.0**40
+CODE_OFFSET = 2.0**40
+"""Adding this makes signed counts positive, and leaves their low bits as offset binary has them."""
 
 
 @summing_kernel
@@ -108,78 +103,28 @@ def find_flips(counts: Floats, burst_stats: Floats, status: Codes) -> Codes:
 
 
 @summing_kernel
-def _count_skips(counts: Floats, bit: int) -> int:
-    """Count the pairs of adjacent samples that jump over the codes that a stuck ``bit`` removes.
+def changing_bits(counts: Floats, lowest: Floats, highest: Floats, edges: Ints) -> Ints:
+    """Return each block's mask of the bits that take both values, and its range, as (2, block).
 
-    Those codes come in gaps of 2^bit. Two samples on either side of a gap differ in a higher bit,
-    and by a little more than the gap. "A little" is the largest of one count, half the gap, and a
-    quarter of the mean absolute difference of adjacent samples.
+    ``lowest`` and ``highest`` are each burst's extremes, and block ``b`` holds the scans from
+    ``edges[b]`` up to ``edges[b + 1]``. Both are 0 if the block is empty, or its extremes are not
+    integers.
     """
-    samples, total = counts.shape[1], 0.0
-    for i in range(len(counts)):
-        for s in range(1, samples):
-            total += abs(counts[i, s] - counts[i, s - 1])
-    gap, skips = float(1 << bit), 0
-    margin = max(1.0, gap / 2, total / (4 * len(counts) * (samples - 1)))
-    for i in range(len(counts)):
-        for s in range(1, samples):
-            before, after = counts[i, s - 1], counts[i, s]
-            higher_bit_differs = (int(before + _OFFSET) ^ int(after + _OFFSET)) >> (bit + 1) > 0
-            skips += higher_bit_differs and gap < abs(before - after) <= gap + margin
-    return skips
-
-
-@summing_kernel
-def _wraps_around(counts: Floats, bit: int) -> bool:
-    """Say whether the bits below ``bit`` keep overflowing without a carry into it.
-
-    If bit 3 is stuck at 0, a signal that rises from 0111 to 1000 reads 0000, so adjacent samples
-    differ by 2^bit - 1. Wide noise also makes such jumps, but fills the codes in between. So the
-    jumps must be at least as many as the samples in the middle half of the range.
-    """
-    span, jumps, mid_range_samples = 1 << bit, 0, 0
-    for i in range(len(counts)):
-        for s in range(1, counts.shape[1]):
-            jumps += abs(counts[i, s] - counts[i, s - 1]) == span - 1
-            mid_range_samples += span <= 4 * (int(counts[i, s] + _OFFSET) & (span - 1)) < 3 * span
-    return jumps >= max(_MIN_SKIPS, mid_range_samples)
-
-
-@summing_kernel
-def find_skipped_bits(counts: Floats, lowest: Floats, highest: Floats, edges: Ints) -> Ints:
-    """Return two bit masks for each block, (2, block), from which a stuck bit can be recognised.
-
-    The first has the bits that take both values in the block. The second has those constant bits
-    whose codes the samples jump over, or at which they wrap around. ``lowest`` and ``highest`` are
-    each burst's extremes, and block ``b`` holds the scans from ``edges[b]`` up to ``edges[b + 1]``.
-    Both masks are 0 if the block is empty, or its extremes are not integers.
-    """
-    masks = np.zeros((2, len(edges) - 1), np.int64)
+    result = np.zeros((2, len(edges) - 1), np.int64)
     for block in range(len(edges) - 1):
         start, stop = edges[block], edges[block + 1]
         low, high = np.inf, -np.inf
         for i in range(start, stop):
             low, high = min(low, lowest[i]), max(high, highest[i])
-        if not -_OFFSET < low <= high < _OFFSET or low != np.floor(low) or high != np.floor(high):
+        are_whole = low == np.floor(low) and high == np.floor(high)
+        if not (are_whole and -CODE_OFFSET < low <= high < CODE_OFFSET):
             continue
-        lowest_code = int(low + _OFFSET)
-        changing = lowest_code ^ int(high + _OFFSET)
+        lowest_code = int(low + CODE_OFFSET)
+        changing = lowest_code ^ int(high + CODE_OFFSET)
         for i in range(start, stop):
             if not changing & (changing + 1):  # Every bit up to the highest has changed already.
                 break
             for s in range(counts.shape[1]):
-                changing |= lowest_code ^ int(counts[i, s] + _OFFSET)
-        masks[0, block] = changing
-        # If the two lowest bits are both constant, the ADC merely has fewer bits than the word,
-        # and the search starts at the lowest bit that changes.
-        bit = 0
-        while not changing & 3 and changing >> bit and not changing >> bit & 1:
-            bit += 1
-        while changing >> bit:
-            if not changing >> bit & 1 and _count_skips(counts[start:stop], bit) >= _MIN_SKIPS:
-                masks[1, block] |= 1 << bit
-            bit += 1
-        # `bit` is now the first above all that change.
-        if bit >= 2 and high - low == (1 << bit) - 1 and _wraps_around(counts[start:stop], bit):
-            masks[1, block] |= 1 << bit
-    return masks
+                changing |= lowest_code ^ int(counts[i, s] + CODE_OFFSET)
+        result[0, block], result[1, block] = changing, int(high - low)
+    return result

@@ -1,4 +1,4 @@
-"""Compiled loops of the screening: the statistics of each burst, fill, and counts by cause.
+"""Compiled loops of the screening: the statistics of each burst, and fill.
 
 The rules in `calnoise.noise.prepare` call these for one channel and view at a time. They share
 these arrays:
@@ -81,20 +81,6 @@ def describe_bursts(
                     status[i] = _GOOD
                     break
     return burst_stats
-
-
-@summing_kernel
-def count_statuses(status: Codes, edges: Ints, status_count: int) -> Ints:
-    """Return the number of bursts that have each status in each block, (status, block).
-
-    Block ``b`` holds the scans from ``edges[b]`` up to ``edges[b + 1]``. Every status must be under
-    ``status_count``.
-    """
-    burst_counts = np.zeros((status_count, len(edges) - 1), np.int64)
-    for block in range(len(edges) - 1):
-        for code in status[edges[block] : edges[block + 1]]:
-            burst_counts[code, block] += 1
-    return burst_counts
 
 
 @summing_kernel

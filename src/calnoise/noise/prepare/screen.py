@@ -211,21 +211,24 @@ def screen_chunk(orbit_status: Codes, described: DescribedChunk, chunk: ScanChun
     """Return a chunk's part of the orbit's status, with its bursts counted by cause and block."""
     first_scan = chunk.scans.start - chunk.core.start
     status = orbit_status[..., first_scan : first_scan + len(chunk.follows)]
-    by_status = np.array(  # (channel, view, status, block)
-        [
-            [
-                screening.count_statuses(by_scan[chunk.core], chunk.edges, STATUS_COUNT)
-                for by_scan in by_view
-            ]
-            for by_view in status
-        ]
-    )
+    by_status = _count_statuses(status[..., chunk.core], chunk.edges)
     screened_count = by_status.take([cause.value for cause in ScreeningCause], axis=2)
     absent = by_status[:, :, ABSENT]
     not_measured = (absent > 0) & (absent == by_status.sum(2))
     stepped = status == LEVEL_STEP
     good = (status == GOOD) | stepped
     return ScreenedChunk(status, good, stepped, described.burst_stats, screened_count, not_measured)
+
+
+def _count_statuses(status: Codes, edges: Ints) -> Ints:
+    """Return the number of bursts with each status, as (channel, view, status, block)."""
+    blocks = len(edges) - 1
+    first_bin = STATUS_COUNT * np.arange(blocks).repeat(np.diff(edges))  # That of a scan's block.
+    tallies = [
+        np.bincount(first_bin + status[index], minlength=blocks * STATUS_COUNT)
+        for index in np.ndindex(status.shape[:2])
+    ]
+    return np.reshape(tallies, (*status.shape[:2], blocks, STATUS_COUNT)).mT
 
 
 def _join_cores(chunks: Sequence[DescribedChunk]) -> DescribedChunk:
