@@ -18,10 +18,10 @@ _SYMPTOMS = ("failed to map segment", "cannot map zero-fill", "can't start new t
 def keep_freed_memory() -> None:
     """Have the C library keep what one orbit frees for the next. Only the first call does anything.
 
-    Otherwise it returns that memory to the system, which has to clear each page again; that is a
-    tenth of an orbit's time. glibc keeps up to twice the largest block that was ever freed, if that
-    was under 32 MiB: see the dynamic mmap threshold in ``man 3 mallopt``. So such a block is made
-    and freed here. Its pages are never touched, and other C libraries are not affected.
+    Otherwise it returns that memory to the system, which has to clear each page again. glibc keeps
+    up to twice the largest block that was ever freed, if that was under 32 MiB: see the dynamic
+    mmap threshold in ``man 3 mallopt``. So such a block is made and freed here. Its pages are never
+    touched, and other C libraries are not affected.
     """
     with suppress(MemoryError):
         bytes(31 << 20)

@@ -6,7 +6,7 @@ has written with those definitions and the text labels, zeros for numbers, and n
 It is kept in memory. A NetCDF-4 file is an HDF5 file, so h5py can put numbers and attributes in
 a copy, and NetCDF readers see the same content as if the library had written it all.
 
-This second way of writing saves about a fifth of an orbit's time; ``benchmarks/orbit.py`` times
+This second way of writing saves about a quarter of an orbit's time; ``benchmarks/orbit.py`` times
 both. `calnoise.product.storage` calls it with encoded variables, given as a mapping from name to
 ``(dimensions, values, attributes)``, and uses the library for whatever has no template.
 """
