@@ -95,3 +95,14 @@ def test_real_hirs_has_a_ripple_and_an_odd_even_pickup(real_data):
     assert_allclose(product.pickup_frequency.sel(channel=["1", "2", "3", "7"]), 0.078, atol=0.005)
     assert_allclose(product.pickup_share.sel(channel="1"), 0.24, atol=0.03)
     assert (product.pickup_frequency.sel(channel=["17", "18", "19"]) == 0.5).all()
+
+
+def test_lines_are_found_although_the_quick_solver_cycles(monkeypatch):
+    def cycle(*_, **__):
+        raise RuntimeError("Maximum number of iterations reached.")
+
+    monkeypatch.setattr("scipy.optimize.nnls", cycle)
+    lags = np.arange(1, 10)
+    structure = 2 * 1.0 + 2 * 0.5 * (1 - np.cos(2 * np.pi * 0.3 * lags))
+    (line,) = find_lines(structure, None, np.zeros(10), 10_000)
+    assert_allclose([line.frequency, line.share], [0.3, 0.5 / 1.5], atol=0.01)

@@ -51,6 +51,20 @@ def difference_variances(pair_sums: Floats, sample_sums: Floats, scans: Floats) 
     return np.asarray((pair_sums - of_pattern) / (scans[:, None] - 1))
 
 
+def toeplitz_from_lags(by_lag: Floats) -> Floats:
+    """Return the (sample, sample) matrix that holds the value for lag |a - b| at (a, b).
+
+    ``by_lag`` starts at lag 1, and the diagonal is 0.
+    """
+    return np.concatenate([[0.0], by_lag]).take(_lag_matrix(len(by_lag) + 1))
+
+
+@cache
+def _lag_matrix(samples: int) -> Ints:
+    """Return the lag |a - b| of every two positions a and b in a burst."""
+    return np.abs(np.arange(samples) - np.arange(samples)[:, None])
+
+
 def helmert_contrasts(differences: NDArray[np.float32]) -> NDArray[np.float32]:
     """Return each burst's Helmert contrasts, from the differences of its neighbouring samples.
 

@@ -23,6 +23,7 @@ import numpy as np
 
 from calnoise.instruments.timing import SampleTiming
 from calnoise.kernels.types import Bools, Floats, Ints
+from calnoise.noise.non_negative import non_negative_fit
 from calnoise.noise.spectrum.filters import difference_covariance, variance_of_mean
 from calnoise.noise.spectrum.measurements import SpectrumMeasurements
 from calnoise.noise.spectrum.terms import (
@@ -134,9 +135,9 @@ def fit_spectrum(measured: SpectrumMeasurements, timing: SampleTiming) -> NoiseS
     beyond_white = np.sqrt((measured.means[..., 0] - of_white).clip(0).prod(1))
     error[~(error > 0) | (covariance > beyond_white + _IMPOSSIBLE_SIGMAS * error)] = np.inf
 
-    used = (freedom > 0).reshape(channels, -1)
+    used = freedom > 0  # (channel, view, filter)
     free = (kinds == _WHITE) | (kinds == _COLOUR) | determined[:, None]
-    free &= ((design[:, :-1] > 0) & used[..., None]).any(1)
+    free &= ((design[:, :-1] > 0) & used.reshape(channels, -1, 1)).any(1)
     # At a single length of average, an offset of the scan has the same column as 1/f noise between
     # lines, which has precedence. With both, rounding errors would decide which is fitted first.
     longer_averages = freedom[..., samples:].sum((1, 2)) > 0
@@ -150,7 +151,7 @@ def fit_spectrum(measured: SpectrumMeasurements, timing: SampleTiming) -> NoiseS
     )
     sizes = np.zeros(free.shape)
     for channel in np.flatnonzero(free.any(1)).tolist():
-        filters = channel, freedom[channel] > 0
+        filters = channel, used[channel]
         rows = design[channel, np.append(used[channel], True)]
         problem = _Problem(
             rows, variances[filters], freedom[filters], covariance[channel], error[channel]
@@ -307,7 +308,7 @@ def _fit_and_shrink(problem: _Problem, kinds: Ints, free: Bools, known: Floats) 
     for kind, threshold in _THRESHOLDS.items():
         of_term = free & (kinds == int(kind))
         others = free & ~of_term
-        if not best.sizes @ of_term:
+        if not best.sizes @ of_term:  # The fit has no use for the term, so it is the same without.
             free = others
             continue
         without = _refit(problem, others, known, best.variances)
@@ -333,7 +334,7 @@ def _refit(problem: _Problem, free: Bools, known: Floats, variances: Floats) -> 
         weights[:-1] = inverse_relative_errors / variances
         weighted = design * weights[:, None]
         norms = np.sqrt(np.vecdot(weighted.T, weighted.T)) + 1e-300
-        found = _non_negative_fit(weighted / norms, target * weights) / norms
+        found = non_negative_fit(weighted / norms, target * weights) / norms
         fitted = known + design @ found
         previous, variances = variances, np.maximum(fitted[:-1], least)
         if not np.abs(variances / previous - 1).max() > _CONVERGED:
@@ -343,13 +344,3 @@ def _refit(problem: _Problem, free: Bools, known: Floats, variances: Floats) -> 
     deviance = problem.freedom @ (ratio - 1 - np.log(ratio))
     deviance += ((problem.covariance - fitted[-1]) / problem.covariance_error) ** 2
     return _Solution(sizes, variances, float(deviance))
-
-
-def _non_negative_fit(design: Floats, target: Floats) -> Floats:
-    """Solve one NNLS problem. Its columns can be dependent, on which the quick solver may cycle."""
-    import scipy.optimize  # It is slow to import, and reading a product does not need it.
-
-    try:
-        return np.asarray(scipy.optimize.nnls(design, target, maxiter=50 * design.shape[1])[0])
-    except (RuntimeError, np.linalg.LinAlgError):
-        return np.asarray(scipy.optimize.lsq_linear(design, target, (0, np.inf)).x)
