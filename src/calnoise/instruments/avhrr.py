@@ -178,7 +178,7 @@ class Avhrr(Instrument):
 
     def is_thermal(self) -> NDArray[np.bool_]:
         """Return, by channel, whether it is 3b, 4 or 5. The others see reflected sunlight."""
-        return np.array([name in ("3b", "4", "5") for name in self._standard_names], bool)
+        return np.isin(self._standard_names, ("3b", "4", "5"))
 
     def least_contrast(self) -> Floats:
         """Return the least on-target contrast in counts. It is negative: warm counts are lower."""

@@ -126,6 +126,11 @@ def knot_count(block_scans: int, knot_scans: int = 100) -> int:
     return min(max(round(block_scans / knot_scans), 1), MAX_KNOT_INTERVALS) + 1
 
 
+def block_of_each_scan(edges: np.ndarray) -> np.ndarray:
+    """Return each scan's block, where block b runs from ``edges[b]`` up to ``edges[b + 1]``."""
+    return np.arange(len(edges) - 1).repeat(np.diff(edges))
+
+
 def time_midpoints(bounds: np.ndarray) -> np.ndarray:
     """Return the midpoint of each time step, to the microsecond, from its (time, 2) bounds."""
     return (bounds[:, 0] + (bounds[:, 1] - bounds[:, 0]) // 2).astype("M8[us]").astype("M8[ns]")

@@ -28,7 +28,7 @@ from calnoise.noise.stages import BlockMeasurements, GoodBursts, PerScanNoise
 from calnoise.noise.statistics.counts import screening_values
 
 # Empirical. The most counts in a batch of channels; it affects only the speed. Each further batch
-# costs about 4 ms in calls, and larger ones lose as much because they leave the processor's cache.
+# costs a few milliseconds in calls. Batches larger than an AVHRR orbit's view were no quicker.
 _MAX_COUNTS_PER_BATCH = 750_000
 # Empirical. The most runs of good scans that are selected one by one; it affects only the speed.
 _MAX_SLICES = 32

@@ -15,6 +15,7 @@ in `quantised_gaussian`. The pixel NEDT and the pixel error model call this modu
 import numpy as np
 
 from calnoise.kernels.types import Bools, Floats, Ints
+from calnoise.noise.axes import block_of_each_scan
 from calnoise.noise.declaration import Values
 from calnoise.noise.digitisation.dither import MEASURED_SIGMA_WITHOUT_LEVEL_EFFECT
 from calnoise.noise.digitisation.quantised_gaussian import burst_variance, scan_differences
@@ -22,8 +23,7 @@ from calnoise.noise.digitisation.quantised_gaussian import burst_variance, scan_
 
 def code_width(values: Values) -> Floats:
     """Return the step between the codes in use, in counts, which is 1 where it was not measured."""
-    width = values.get("code_width", np.ones(values["mean_counts"].shape))
-    return np.where(np.isnan(width), 1.0, width)
+    return np.nan_to_num(values.get("code_width", np.ones(values["mean_counts"].shape)), nan=1.0)
 
 
 def is_low_noise(measured: Floats, values: Values) -> Bools:
@@ -83,7 +83,7 @@ def from_whole_bursts(values: Values, burst_means: Floats, edges: Ints) -> Float
     """
     error, samples = whole_burst_scatter(values), values["burst_pattern"].shape[2]
     low_noise = is_low_noise(error, values) & (error > 0) & (code_width(values) == 1)
-    block_of_scan = np.arange(len(edges) - 1).repeat(np.diff(edges))
+    block_of_scan = block_of_each_scan(edges)
     for series in map(tuple, np.argwhere(low_noise.any(-1))):  # Each is a channel and a view.
         selected = low_noise[series]
         used = selected[block_of_scan] & np.isfinite(burst_means[series])

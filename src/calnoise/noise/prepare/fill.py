@@ -64,11 +64,8 @@ def _recurring_constant_bursts(orbit: ScreeningInput, used: Bools) -> Bools:
 
 def _isolated_values(extremes: Floats, orbit: ScreeningInput) -> Floats:
     """Return the values that recur among the bursts' extremes, with no other value near them."""
-    min_gap = orbit.settings.factor * orbit.settings.floor
-    if not len(extremes) or np.ptp(extremes) <= min_gap:  # This spares most channels the sorting.
-        return extremes[:0]
     values = np.sort(extremes)
-    gaps = np.flatnonzero(np.diff(values) > min_gap)
+    gaps = np.flatnonzero(np.diff(values) > orbit.settings.factor * orbit.settings.floor)
     if not len(gaps):
         return values[:0]
     first, last = np.append(0, gaps + 1), np.append(gaps, len(values) - 1)

@@ -28,6 +28,7 @@ from calnoise.kernels import screening
 from calnoise.kernels.flips import NO_OUTLIER, find_flips
 from calnoise.kernels.types import Bools, Codes, Floats, Ints
 from calnoise.noise import prepare
+from calnoise.noise.axes import block_of_each_scan
 from calnoise.noise.prepare.chunks import ScanChunk
 from calnoise.noise.prepare.screening_rule import ScreeningInput, ScreeningRule
 from calnoise.noise.prepare.timeline import Timeline
@@ -223,7 +224,7 @@ def screen_chunk(orbit_status: Codes, described: DescribedChunk, chunk: ScanChun
 def _count_statuses(status: Codes, edges: Ints) -> Ints:
     """Return the number of bursts with each status, as (channel, view, status, block)."""
     blocks = len(edges) - 1
-    first_bin = STATUS_COUNT * np.arange(blocks).repeat(np.diff(edges))  # That of a scan's block.
+    first_bin = STATUS_COUNT * block_of_each_scan(edges)  # That of a scan's block.
     tallies = [
         np.bincount(first_bin + status[index], minlength=blocks * STATUS_COUNT)
         for index in np.ndindex(status.shape[:2])

@@ -23,6 +23,7 @@ import numpy as np
 from calnoise.instruments import Instrument
 from calnoise.kernels.screening import VARIANCE
 from calnoise.kernels.types import Bools, Floats
+from calnoise.noise.axes import block_of_each_scan
 from calnoise.noise.declaration import Pooled, Values, interim, per_block, per_file
 from calnoise.noise.flags import Quality
 from calnoise.noise.kelvin import DEVIATION_OF_NEDT
@@ -66,7 +67,7 @@ def add_excluded_sums(
     affected = excluded.any(-1) | bool(instrument.odd_samples)  # (channel, view)
     if affected.any():
         block = np.full(len(chunk.follows), -1)
-        block[chunk.core] = np.arange(block_count).repeat(np.diff(chunk.edges))
+        block[chunk.core] = block_of_each_scan(chunk.edges)
     for channel, view in np.argwhere(affected).tolist():
         # `chunk.rows` picks the usable scans from the span.
         index, counts = (channel, view), raw[view][channel, chunk.rows]
