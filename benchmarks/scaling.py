@@ -141,13 +141,17 @@ def against_script(folder: Path, orbits: int = 42) -> tuple[str, float, float]:
 def two_against_one(
     folder: Path, orbits: int = 300, deliveries: tuple[str, ...] = DELIVERIES
 ) -> list[tuple[str, float, float]]:
-    """Return labels, and the seconds of the whole command with two workers and with one."""
+    """Return labels, and the median seconds of the whole command with two workers and with one."""
     paths, output, results = make_orbits(folder / "orbits", orbits), folder / "products", []
     process(paths[:3], output, 1)  # Fills the kernel cache.
     for delivery in deliveries:
         order = folder / "order.tar.gz"
         given = paths if delivery == "files" else [packed(paths, order, "plain" in delivery)]
-        two, one = (process(given, output, workers, members=orbits)[0] for workers in (2, 1))
+        rounds = [
+            [process(given, output, workers, members=orbits)[0] for workers in (2, 1)]
+            for _ in range(ROUNDS)
+        ]
+        two, one = map(median, zip(*rounds, strict=True))
         results.append((f"{orbits} orbits, {delivery}: two workers against one", two, one))
     return results
 
