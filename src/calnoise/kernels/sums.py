@@ -261,16 +261,16 @@ def moment_sums(values: Floats, edges: Ints) -> Floats:
     result = np.zeros((4, len(values), len(edges) - 1))
     for series in range(len(values)):
         for block in range(len(edges) - 1):
-            x, count, total = values[series, edges[block] : edges[block + 1]], 0.0, 0.0
+            x, count, total = values[series, edges[block] : edges[block + 1]], 0, 0.0
             for i in range(len(x)):
-                count += 1.0 if x[i] == x[i] else 0.0
+                count += x[i] == x[i]  # An integer count lets this loop use vector instructions.
                 total += x[i] if x[i] == x[i] else 0.0
             mean, squares, products = total / count, 0.0, 0.0
-            for i in range(len(x) if count else 0):
+            for i in range(len(x)):
                 deviation = x[i] - mean
                 squares += deviation * deviation if deviation == deviation else 0.0
             x_next = x[1:]
-            for i in range(len(x_next) if count else 0):
+            for i in range(len(x_next)):
                 product = (x_next[i] - mean) * (x[i] - mean)
                 products += product if product == product else 0.0
             result[0, series, block], result[1, series, block] = count, mean
