@@ -174,7 +174,9 @@ def _hampel_identifier(
         below, above = hampel.neighbour_medians(means, accepted)
         level = np.minimum(np.maximum(means, below), above)
         distances[1] = np.fmax(np.maximum(highest - level, level - lowest), 0)  # 0 for NaN.
-        needed = np.where(accepted & (distances > floor), (distances / factor) ** 2, 0.0)
+        if not (over_floor := distances > floor).any() and not outliers.any():
+            break  # The first pass of a clean series, which needs no scale.
+        needed = np.where(accepted & over_floor, (distances / factor) ** 2, 0.0)
         scans, within, between = _exceeding_background(series, accepted, needed)
         if len(scans):
             explicable = variances[scans] <= max_deviation**2
