@@ -13,8 +13,9 @@ The modules, for a reader of the source:
 - `findings` writes the sentences, with `quality_warnings`, `relations`, `colours` and `pickups`.
 - `bursts` plots raw counts, with the screening's decisions on them.
 - `channels`, `curves`, `latitude`, `mission`, `orbit`, `radiance`, `regimes` and `spectrum` draw
-  the plots on the layout of `canvas`, and `pictures` chooses and embeds them. `comparison` overlays
-  several products, and `given_figure` checks ``figure=``. `sigma_tau` plots any series.
+  the plots, in the style of `canvas`. `layout` arranges their panels, and `pictures` chooses and
+  embeds them. `comparison` overlays several products, and `given_figure` checks ``figure=``.
+  `sigma_tau` plots any series.
 - `formatting` turns numbers and lists into text.
 """
 

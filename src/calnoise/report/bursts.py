@@ -24,7 +24,7 @@ from calnoise.noise.prepare.scan_runs import run_bounds
 from calnoise.noise.screening_causes import GOOD, ScreeningCause
 from calnoise.product.assembly import checked_bursts
 from calnoise.product.decisions import screen_bursts
-from calnoise.report import canvas
+from calnoise.report import canvas, layout
 from calnoise.report.canvas import LITERAL_TEXT, NORMAL_FONT, SMALL_FONT
 from calnoise.report.formatting import format_time, shorten
 from calnoise.report.given_figure import AnyFigure, check_figure
@@ -331,7 +331,7 @@ def _lay_out(
     figure: Figure | SubFigure, grid: Any, title: str, legend: dict[str, Artist], is_new: bool
 ) -> None:
     """Add the title and the legend, and leave room for them. Only a new figure is resized."""
-    rows, legend_rows = grid.nrows, -(-len(legend) // canvas.COLUMNS)
+    rows, legend_rows = grid.nrows, -(-len(legend) // layout.COLUMNS)
     bottom = _BOTTOM + _LEGEND_ROW * legend_rows + 0.1
     if is_new and isinstance(figure, Figure):
         row_height = np.clip(_HEIGHT_TO_FILL / rows, _MIN_ROW_HEIGHT, _MAX_ROW_HEIGHT)

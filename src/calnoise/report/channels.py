@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from calnoise.noise.figures import FIGURES
-from calnoise.report import canvas
+from calnoise.report import canvas, layout
 from calnoise.report.canvas import BLUE, GREY, SMALL_FONT, VERMILION, draw_line
 from calnoise.report.formatting import format_correlation
 from calnoise.report.given_figure import AnyFigure
@@ -95,7 +95,7 @@ def plot_nedt(
         rows.append([partial(_draw_drift_ratio, product_view, chosen)])
     title = canvas.figure_title(product_view, "Warm view by channel")
     empty_reason = "no channel has noise in its warm view"
-    return canvas.compose_figure(title, rows, empty_reason, (2.2, 1.0), figure=figure)
+    return layout.compose_figure(title, rows, empty_reason, (2.2, 1.0), figure=figure)
 
 
 def channels_with_warm_noise(product_view: ProductView, channels: Channels = None) -> list[int]:
@@ -168,7 +168,7 @@ def plot_correlation(
     ]
     title = canvas.figure_title(product_view, "Correlation of channels")
     height = np.clip(0.4 * len(names), 1.6, 3.6)
-    return canvas.compose_figure(
+    return layout.compose_figure(
         title, [row], "no two channels have noise at the same time", height, figure=figure
     )
 
@@ -176,7 +176,7 @@ def plot_correlation(
 def _set_channel_axis(product_view: ProductView, channels: list[int], axes: Axes) -> None:
     """Label the x axis with the names of the channels, which are drawn at 0, 1, 2, ..."""
     names = [product_view.channels[channel] for channel in channels]
-    canvas.set_channel_ticks(axes.xaxis, names, 1)
+    layout.set_channel_ticks(axes.xaxis, names, 1)
     axes.set_xlim(-0.6, len(channels) - 0.4)
 
 
@@ -261,8 +261,8 @@ def _draw_correlation_matrix(
     axes.set_ylim(edges[-1], edges[0])
     axes.grid(False)
     axes.spines[:].set_visible(False)
-    canvas.set_channel_ticks(axes.xaxis, names, 0.5)
-    canvas.set_channel_ticks(axes.yaxis, names, 0.5, max_length=6)
+    layout.set_channel_ticks(axes.xaxis, names, 0.5)
+    layout.set_channel_ticks(axes.yaxis, names, 0.5, max_length=6)
     if len(names) <= _MAX_ANNOTATED_CHANNELS:
         for row, column in np.argwhere(np.isfinite(matrix)):
             r = matrix[row, column]

@@ -18,7 +18,7 @@ from matplotlib.transforms import ScaledTranslation
 from calnoise.noise.axes import weighted_mean
 from calnoise.noise.sample_pairs import b1_from_structure
 from calnoise.noise.statistics.colour import power_law_structure
-from calnoise.report import canvas, comparison
+from calnoise.report import canvas, comparison, layout
 from calnoise.report.canvas import GREY, draw_line, view_label, view_style
 from calnoise.report.given_figure import AnyFigure
 from calnoise.report.product_view import Channels, Product, Products, ProductView, view_of_dataset
@@ -71,13 +71,13 @@ def plot_b1(
     """
     product_view, *others = products = comparison.views_to_plot(product, channels, "plot_b1")
     if others:
-        compared = comparison.series_by_panel(products, channels, canvas.COLUMNS)
-        rows = canvas.channels_as_columns([_compared_b1_panels(series) for series in compared])
+        compared = comparison.series_by_panel(products, channels, layout.COLUMNS)
+        rows = layout.channels_as_columns([_compared_b1_panels(series) for series in compared])
         title = comparison.comparison_title(products, "Colour of the noise")
-        return canvas.compose_figure(title, rows, _NO_B1, figure=figure)
+        return layout.compose_figure(title, rows, _NO_B1, figure=figure)
     pooled = product_view.pooled
     panels = []
-    for channel in product_view.choose_channels(channels, canvas.COLUMNS):
+    for channel in product_view.choose_channels(channels, layout.COLUMNS):
         within_bursts = {
             "as measured": pooled["b1"][channel],
             "corrected": pooled["b1_corrected"][channel],
@@ -97,8 +97,8 @@ def plot_b1(
             ]
         )
     title = canvas.figure_title(product_view, "Colour of the noise")
-    rows = canvas.channels_as_columns(panels)
-    return canvas.compose_figure(title, rows, _NO_B1, figure=figure)
+    rows = layout.channels_as_columns(panels)
+    return layout.compose_figure(title, rows, _NO_B1, figure=figure)
 
 
 def plot_stability(
@@ -145,13 +145,13 @@ def plot_stability(
     )
     panels = [
         [partial(_draw_stability, product_view, channel, allan[channel], hadamard[channel])]
-        for channel in product_view.choose_channels(channels, canvas.COLUMNS)
+        for channel in product_view.choose_channels(channels, layout.COLUMNS)
         if _has_two_points(allan[channel])
     ]
     title = canvas.figure_title(product_view, "Stability of burst means")
     empty_reason = "there are too few burst means, or they do not vary"
-    return canvas.compose_figure(
-        title, canvas.channels_as_columns(panels), empty_reason, figure=figure
+    return layout.compose_figure(
+        title, layout.channels_as_columns(panels), empty_reason, figure=figure
     )
 
 
@@ -194,7 +194,7 @@ def plot_sample_size(
     """
     product_view = view_of_dataset(product)
     panels = []
-    for channel in product_view.choose_channels(channels, canvas.COLUMNS):
+    for channel in product_view.choose_channels(channels, layout.COLUMNS):
         names = (
             f"{product_view.noise_name(name, channel)}_by_size"
             for name in ("scan_nedt", "standard_nedt")
@@ -206,8 +206,8 @@ def plot_sample_size(
             panels.append([partial(_draw_sample_size, product_view, channel, allan, standard)])
     title = canvas.figure_title(product_view, "Noise by size of sample")
     empty_reason = "there are too few scans with noise to compare two sample sizes"
-    return canvas.compose_figure(
-        title, canvas.channels_as_columns(panels), empty_reason, figure=figure
+    return layout.compose_figure(
+        title, layout.channels_as_columns(panels), empty_reason, figure=figure
     )
 
 
@@ -238,10 +238,10 @@ def _draw_b1_of_views(curves: dict[str, Any], title: str, unit: str, axes: Axes)
     draw_b1_over_power_laws(axes, lines, title, unit)
 
 
-def _compared_b1_panels(compared: list[comparison.ComparedSeries]) -> canvas.PanelRow:
+def _compared_b1_panels(compared: list[comparison.ComparedSeries]) -> layout.PanelRow:
     """Return one channel's panels within bursts and along scans, with a curve for each product."""
     along_scans = {"scan_b1": False} if compared[0].product.instrument.slow_noise else {}
-    panels: list[canvas.DrawPanel | None] = []
+    panels: list[layout.DrawPanel | None] = []
     for is_corrected, direction, unit in (
         ({"b1": False, "b1_corrected": True}, "within bursts", "samples"),
         (along_scans, "along scans", "scans"),

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from calnoise.monitor.groups import LONGEST_IN_A_BAND, short_block_scans
-from calnoise.report import canvas
+from calnoise.report import canvas, layout
 from calnoise.report.given_figure import AnyFigure
 from calnoise.report.product_view import (
     FIGURE_HEADINGS,
@@ -63,15 +63,15 @@ def plot_latitude(
     product_view = view_of_dataset(product)
     _require_block_latitudes(product_view)
     panels = []
-    for channel in product_view.choose_channels(channels, canvas.COLUMNS):
+    for channel in product_view.choose_channels(channels, layout.COLUMNS):
         name = product_view.noise_name(product_view.headline, channel)
         noise = product_view[name][channel, product_view.representative_view(channel)]
         if np.isfinite(noise + product_view["latitude"]).sum() >= _MIN_BLOCKS:
             panels.append([partial(_draw_against_latitude, product_view, channel, noise)])
     title = canvas.figure_title(product_view, "Noise against latitude")
     empty_reason = f"the plot needs {_MIN_BLOCKS} blocks with a position and a value"
-    return canvas.compose_figure(
-        title, canvas.channels_as_columns(panels), empty_reason, figure=figure
+    return layout.compose_figure(
+        title, layout.channels_as_columns(panels), empty_reason, figure=figure
     )
 
 

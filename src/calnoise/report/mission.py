@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from calnoise.monitor.specification import is_dead
 from calnoise.monitor.states import MissionState
-from calnoise.report import canvas, comparison
+from calnoise.report import canvas, comparison, layout
 from calnoise.report.canvas import BLUE, GREEN, GREY, PURPLE, VERMILION, draw_line
 from calnoise.report.given_figure import AnyFigure
 from calnoise.report.product_view import (
@@ -83,10 +83,10 @@ def plot_mission(
     if others:
         title = comparison.comparison_title(missions, FIGURE_HEADINGS[mission.headline])
         compared = _comparison_rows(missions, channels)
-        return canvas.compose_figure(
+        return layout.compose_figure(
             title, compared, _NO_VALUE, _PANEL_HEIGHT + 0.25, figure=figure
         )
-    rows: list[list[canvas.DrawPanel | None]] = []
+    rows: list[list[layout.DrawPanel | None]] = []
     for channel in mission.choose_channels(channels, MAX_MISSION_CHANNELS, thermal_only=False):
         series = (channel, mission.representative_view(channel))
         if _has_noise(mission, series):
@@ -97,7 +97,7 @@ def plot_mission(
         # Without any exponent, two channels share a row.
         rows = [[row[0] for row in rows[first : first + 2]] for first in range(0, len(rows), 2)]
     title = canvas.figure_title(mission, "Over the mission")
-    return canvas.compose_figure(title, rows, _NO_VALUE, _PANEL_HEIGHT, figure=figure)
+    return layout.compose_figure(title, rows, _NO_VALUE, _PANEL_HEIGHT, figure=figure)
 
 
 def plot_changes(summary: ProductView, channels: list[str]) -> Figure:
@@ -118,7 +118,7 @@ def plot_changes(summary: ProductView, channels: list[str]) -> Figure:
             [partial(_draw_and_shade, summary.state, draw, checked, series) for draw in panels]
         )
     title = canvas.figure_title(checked, "The channels with an alarm")
-    return canvas.compose_figure(title, rows, "no channel with an alarm has a value", _PANEL_HEIGHT)
+    return layout.compose_figure(title, rows, "no channel with an alarm has a value", _PANEL_HEIGHT)
 
 
 def _draw_noise_of_both_views(
@@ -182,9 +182,9 @@ def _mark_dead_orbits(mission: ProductView, channel: int, axes: Axes) -> None:
     )
 
 
-def _comparison_rows(missions: list[ProductView], channels: Channels) -> list[canvas.PanelRow]:
+def _comparison_rows(missions: list[ProductView], channels: Channels) -> list[layout.PanelRow]:
     """Return a row for each channel, or one for each unit if the missions differ in that."""
-    rows: list[canvas.PanelRow] = []
+    rows: list[layout.PanelRow] = []
     for panel in comparison.series_by_panel(missions, channels, MAX_MISSION_CHANNELS, False):
         by_unit = defaultdict(list)
         for series in panel:

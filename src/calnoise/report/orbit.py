@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from calnoise.errors import SettingsError
 from calnoise.noise.screening_causes import GOOD
 from calnoise.product.decisions import screen_bursts
-from calnoise.report import canvas
+from calnoise.report import canvas, layout
 from calnoise.report.canvas import draw_line, view_label, view_style
 from calnoise.report.given_figure import AnyFigure
 from calnoise.report.mission import set_date_axis
@@ -95,7 +95,7 @@ def plot_orbit(
     ['Channel 4, space view', 'Channel 4, warm view', 'Channel 4, noise']
     """
     product_view = view_of_dataset(product)
-    chosen = product_view.choose_channels(channels, canvas.COLUMNS)
+    chosen = product_view.choose_channels(channels, layout.COLUMNS)
     scan_means = {} if bursts is None else _scan_means(product_view, bursts, chosen)
     groups = product_view.pooled_in_groups(_GROUPS) if is_dense(product_view) else None
     panels = []
@@ -110,8 +110,8 @@ def plot_orbit(
         noise_panel = partial(_draw_noise_over_time, product_view, channel, groups)
         panels.append([*level_panels, noise_panel if has_noise else None])
     title = canvas.figure_title(product_view, "Counts and noise")
-    rows = canvas.channels_as_columns(panels)
-    return canvas.compose_figure(title, rows, "no block has enough good scans", 1.5, figure=figure)
+    rows = layout.channels_as_columns(panels)
+    return layout.compose_figure(title, rows, "no block has enough good scans", 1.5, figure=figure)
 
 
 def draw_headline_over_time(product_view: ProductView, channels: list[int], axes: Axes) -> None:

@@ -25,9 +25,9 @@ from calnoise.monitor.states import ALARM, MissionState
 from calnoise.monitor.summaries import whole_summary
 from calnoise.noise.mission.daily import MIN_BASELINE_ORBITS
 from calnoise.report import overview, pictures, results, table, trend
-from calnoise.report.canvas import COLUMNS
 from calnoise.report.findings import findings
 from calnoise.report.formatting import format_count, format_time, shorten
+from calnoise.report.layout import COLUMNS
 from calnoise.report.mission import MAX_MISSION_CHANNELS
 from calnoise.report.pictures import EmbeddedPlot
 from calnoise.report.product_view import (

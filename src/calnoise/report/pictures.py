@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 from calnoise.noise.catalogue import measurable
 from calnoise.noise.kelvin import DEVIATION_OF_NEDT
 from calnoise.report import (
-    canvas,
     channels,
     curves,
     latitude,
+    layout,
     mission,
     orbit,
     radiance,
@@ -121,7 +121,7 @@ def main_plots(summary: ProductView, typical: ProductView | None) -> list[Embedd
     timeline = typical if typical and typical.steps > summary.steps else summary
     chosen = [
         channel
-        for channel in timeline.choose_channels(None, canvas.COLUMNS)
+        for channel in timeline.choose_channels(None, layout.COLUMNS)
         if np.isfinite(timeline[timeline.noise_name(timeline.headline, channel)][channel]).any()
     ]
     chosen = [channel for channel in chosen if timeline.in_kelvin(channel)] or chosen
@@ -132,9 +132,9 @@ def main_plots(summary: ProductView, typical: ProductView | None) -> list[Embedd
     return [embed_plot(title, title, partial(_small_figure, draw)) for title, draw in panels]
 
 
-def _small_figure(draw: canvas.DrawPanel) -> Figure:
+def _small_figure(draw: layout.DrawPanel) -> Figure:
     """Return a figure of one panel, which has the resolution of a phone's screen."""
-    return canvas.compose_figure("", [[draw]], "", figure=Figure(_MAIN_PLOT_SIZE, _MAIN_PLOT_DPI))
+    return layout.compose_figure("", [[draw]], "", figure=Figure(_MAIN_PLOT_SIZE, _MAIN_PLOT_DPI))
 
 
 def all_channel_plots(summary: ProductView, with_nedt: bool) -> list[EmbeddedPlot]:

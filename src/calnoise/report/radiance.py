@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from calnoise.report import canvas, comparison
+from calnoise.report import canvas, comparison, layout
 from calnoise.report.canvas import view_style
 from calnoise.report.given_figure import AnyFigure
 from calnoise.report.orbit import draw_deviations, is_dense
@@ -57,7 +57,7 @@ def plot_radiance(
     """
     first, *others = products = comparison.views_to_plot(product, channels, "plot_radiance")
     panels = []
-    for compared in comparison.series_by_panel(products, channels, canvas.COLUMNS):
+    for compared in comparison.series_by_panel(products, channels, layout.COLUMNS):
         compared = [
             s for s in compared if np.isfinite(s.product["allan_deviation"][s.channel]).any()
         ]
@@ -70,11 +70,11 @@ def plot_radiance(
         if len(x) >= _MIN_BLOCKS and np.ptp(x) > 1e-6 * max(x):
             panels.append([partial(_draw_noise_against_target, compared, target, bool(others))])
     topic = "Noise against the warm target"
-    return canvas.compose_figure(
+    return layout.compose_figure(
         comparison.comparison_title(products, topic)
         if others
         else canvas.figure_title(first, topic),
-        canvas.channels_as_columns(panels),
+        layout.channels_as_columns(panels),
         f"the plot needs {_MIN_BLOCKS} blocks with a known and changing warm target",
         figure=figure,
     )

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from calnoise.noise.axes import weighted_mean
-from calnoise.report import canvas
+from calnoise.report import canvas, layout
 from calnoise.report.curves import MAX_B1_MARKERS, draw_b1_over_power_laws
 from calnoise.report.formatting import format_number, shorten
 from calnoise.report.given_figure import AnyFigure
@@ -80,13 +80,13 @@ def plot_regimes(
             rows.append(_regime_panels(product_view, channel, int(warm_orbits >= space_orbits)))
     title = canvas.figure_title(product_view, "Low-noise and high-noise periods")
     empty_reason = "no channel has both low-noise and high-noise periods"
-    return canvas.compose_figure(
+    return layout.compose_figure(
         title, rows, empty_reason if has_b1_curve else "the bursts are too short", figure=figure
     )
 
 
 @np.errstate(all="ignore")
-def _regime_panels(product_view: ProductView, channel: int, view: int) -> canvas.PanelRow:
+def _regime_panels(product_view: ProductView, channel: int, view: int) -> layout.PanelRow:
     """Return the row of panels for the regimes of one channel and view, both given as indices.
 
     The channel itself comes first, then the others by how much their variance differs between the
@@ -114,7 +114,7 @@ def _regime_panels(product_view: ProductView, channel: int, view: int) -> canvas
         partial(
             _draw_regimes, names[other], reference, view, np.sqrt(variance[:, other]), b1[:, other]
         )
-        for other in ranked[: canvas.COLUMNS]
+        for other in ranked[: layout.COLUMNS]
     ]
 
 

@@ -19,7 +19,7 @@ from calnoise.kernels.types import Floats
 from calnoise.noise.spectrum.fit import fitted_variances
 from calnoise.noise.spectrum.variables import knee_frequency, spectrum_of
 from calnoise.product.summary import variables_in_use
-from calnoise.report import canvas
+from calnoise.report import canvas, layout
 from calnoise.report.canvas import GREY, draw_line, view_label, view_style
 from calnoise.report.given_figure import AnyFigure
 from calnoise.report.product_view import (
@@ -120,15 +120,15 @@ def plot_spectrum(
                 len(scans),
             )
         ]
-        for channel in product_view.choose_channels(channels, canvas.COLUMNS)
+        for channel in product_view.choose_channels(channels, layout.COLUMNS)
         if (np.isfinite(density[channel]).sum(-1) > 1).any()
     ]
     title = canvas.figure_title(product_view, "Noise spectrum")
     rows, empty_reason = (
-        canvas.channels_as_columns(panels),
+        layout.channels_as_columns(panels),
         "no channel has noise at two frequencies",
     )
-    return canvas.compose_figure(title, rows, empty_reason, figure=figure)
+    return layout.compose_figure(title, rows, empty_reason, figure=figure)
 
 
 def _title(product_view: ProductView, channel: int, knee: float) -> str:
