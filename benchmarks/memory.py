@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from scaling import process
+from scaling import process, process_with_peak
 
 from calnoise.simulate import simulate_avhrr, write_avhrr
 
@@ -14,7 +14,7 @@ def long_run(folder: Path) -> list[str]:
     for name in ("frac.l1b", "frac.l1b.gz"):
         path = write_avhrr(bursts, folder / name, earth_view=True)
         process([path], folder / "out", 1)  # Fills the kernel cache, if it is empty.
-        seconds, peak = process([path], folder / "out", 1)
+        seconds, peak = process_with_peak([path], folder / "out", 1)
         size = path.stat().st_size
         lines.append(f"{name}, {size / 1e6:.0f} MB: peak {peak / 1e6:.0f} MB, {seconds:.1f} s")
         path.unlink()

@@ -15,7 +15,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from scaling import measure
+from scaling import measure, wall_time
 
 from calnoise import Config
 from calnoise._state import stamp
@@ -56,13 +56,13 @@ def night(folder: Path, many: int = 10_000) -> list[str]:
 
     def run(done: int) -> float:
         arguments = ["process", inputs, "-o", output, "--workers", 2]
-        return measure(arguments, f"{done} done", watched=False)[0]
+        return wall_time(arguments, f"{done} done")
 
     add_orbits(inputs, range(many))
     present = len(list(inputs.iterdir()))
     if not first_seconds.exists():
         shutil.rmtree(output, ignore_errors=True)
-        measure(["warmup"])
+        wall_time(["warmup"])
         first_seconds.write_text(str(run(present)))
     add_orbits(inputs, range(present, present + DAY))
     first, more = float(first_seconds.read_text()), run(DAY)

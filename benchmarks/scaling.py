@@ -62,30 +62,40 @@ def make_orbits(folder: Path, count: int, earth_view: bool = False) -> list[Path
     return paths
 
 
-def process(
-    paths: list[Path],
-    output: Path,
-    workers: int,
-    again: bool = False,
-    members: int = 0,
-    watched: bool = False,
-) -> tuple[float, int]:
-    """Run the command; return its seconds and, if ``watched``, its largest process's peak bytes."""
-    if not again:
-        shutil.rmtree(output, ignore_errors=True)
+def process_arguments(paths: list[Path], output: Path, workers: int) -> list:
+    """Write a list of the paths, and return the arguments that process them without a report."""
     listing = output.with_suffix(".txt")
     listing.write_text("".join(f"{path.absolute()}\n" for path in paths))
-    arguments = ["process", f"@{listing}", "-o", output, "--workers", workers, "--no-report"]
-    expected = f"{members or len(paths)} {'unchanged' if again else 'done'}"
-    seconds, _, peak = measure(arguments, expected, watched)
+    return ["process", f"@{listing}", "-o", output, "--workers", workers, "--no-report"]
+
+
+def process(paths: list[Path], output: Path, workers: int, members: int = 0) -> float:
+    """Return the seconds of a run into an empty folder. An archive has ``members`` orbits."""
+    shutil.rmtree(output, ignore_errors=True)
+    return wall_time(process_arguments(paths, output, workers), f"{members or len(paths)} done")
+
+
+def process_with_peak(paths: list[Path], output: Path, workers: int) -> tuple[float, int]:
+    """Return the seconds of a run into an empty folder, and its largest process's peak bytes."""
+    shutil.rmtree(output, ignore_errors=True)
+    seconds, _, peak = measure(process_arguments(paths, output, workers), f"{len(paths)} done")
     return seconds, peak
 
 
-def measure(arguments: list, expected: str = "", watched: bool = True) -> tuple[float, float, int]:
+def wall_time(arguments: list, expected: str = "") -> float:
+    """Return the seconds of a command, whose messages must hold ``expected``."""
+    command, began = [*COMMAND, *map(str, arguments)], time.perf_counter()
+    finished = subprocess.run(command, capture_output=True, text=True, check=False)
+    if finished.returncode or expected not in finished.stderr:
+        raise RuntimeError(finished.stderr)
+    return time.perf_counter() - began
+
+
+def measure(arguments: list, expected: str = "") -> tuple[float, float, int]:
     """Return a command's seconds, its seconds of CPU, and the peak bytes of its largest process.
 
-    Its messages must hold ``expected``. Only the seconds are measured unless it is ``watched``,
-    which takes processor time that a run on all cores would miss.
+    Its messages must hold ``expected``. Its processes are polled four times a second, which takes
+    processor time from a run on all cores. For the seconds alone, use `wall_time`.
     """
     command = [*COMMAND, *map(str, arguments)]
     peak, began = 0, time.perf_counter()
@@ -98,7 +108,7 @@ def measure(arguments: list, expected: str = "", watched: bool = True) -> tuple[
                     cpu[member.pid] = sum(member.cpu_times()[:2])
                     peak = max(peak, _peak_memory(member))
             with suppress(subprocess.TimeoutExpired):
-                log = running.communicate(timeout=0.25 if watched else None)[1].decode()
+                log = running.communicate(timeout=0.25)[1].decode()
                 break
     if running.returncode or expected not in log:
         raise RuntimeError(log)
@@ -131,7 +141,7 @@ def against_script(folder: Path, orbits: int = 42) -> tuple[str, float, float]:
     process(paths[:1], output, 1)  # Fills the kernel cache.
     ours, peer = [], []
     for _ in range(ROUNDS):
-        ours.append(process(paths, output, 1)[0])
+        ours.append(process(paths, output, 1))
         began = time.perf_counter()
         subprocess.run(script, check=True, capture_output=True)
         peer.append(time.perf_counter() - began)
@@ -148,7 +158,7 @@ def two_against_one(
         order = folder / "order.tar.gz"
         given = paths if delivery == "files" else [packed(paths, order, "plain" in delivery)]
         rounds = [
-            [process(given, output, workers, members=orbits)[0] for workers in (2, 1)]
+            [process(given, output, workers, members=orbits) for workers in (2, 1)]
             for _ in range(ROUNDS)
         ]
         two, one = map(median, zip(*rounds, strict=True))
@@ -165,17 +175,17 @@ def long_run(folder: Path, few: int = 200, many: int = 2000) -> list[str]:
     """Return lines on time an orbit, peak memory and a second run, with two workers."""
     paths, output = make_orbits(folder / "orbits", many), folder / "products"
     process(paths[:3], output, 1)
-    start_up = process(paths[:4], output, 2)[0]
+    start_up = process(paths[:4], output, 2)
     lines, each, net = [], [], []
     for count in (few, many):
-        seconds, peak = process(paths[:count], output, 2, watched=True)
+        seconds, peak = process_with_peak(paths[:count], output, 2)
         each.append(seconds / count)
         net.append((seconds - start_up) / (count - 4))
         lines.append(
             f"{count} orbits: {seconds:.1f} s, {each[-1] * 1e3:.1f} ms an orbit, "
             f"largest process {peak / 1e6:.0f} MB"
         )
-    second = process(paths, output, 2, again=True)[0]
+    second = wall_time(process_arguments(paths, output, 2), f"{many} unchanged")
     return [
         *lines,
         f"time an orbit, {many} against {few}: {each[1] / each[0] - 1:+.0%}; "
